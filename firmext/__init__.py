@@ -4,6 +4,9 @@ A model takes a panel and column names; ``fit()`` returns a result; a structural
 economy, which simulates and runs counterfactuals.
 """
 
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
 from firmext._checkout import compiled_folder as _compiled_folder
 
 __path__[0] = _compiled_folder(__path__[0])
@@ -20,10 +23,13 @@ from firmext.errors import (
     SpecificationError,
 )
 from firmext.estimation import Result
-from firmext.models.dynamic_panel import DynamicPanel
-from firmext.models.production import ProductionFunction
-from firmext.models.turnover import Turnover, TurnoverEconomy
-from firmext.study import load, report, save
+from firmext.models.registry import MODELS as _MODELS
+
+if _TYPE_CHECKING:
+    from firmext.models.dynamic_panel import DynamicPanel
+    from firmext.models.production import ProductionFunction
+    from firmext.models.turnover import Turnover, TurnoverEconomy
+    from firmext.study import load, report, save
 
 __all__ = [
     "ConvergenceWarning",
@@ -47,3 +53,21 @@ __all__ = [
     "report",
     "save",
 ]
+
+#: Models and outputs are imported on first use, which keeps ``import firmext`` quick.
+_HOMES = dict.fromkeys(("compare", "load", "report", "save"), "firmext.study") | {
+    name: entry.package
+    for entry in _MODELS.values()
+    for name in (entry.model_name, entry.economy_name)
+    if name
+}
+
+if not _TYPE_CHECKING:  # a type checker would take this to mean that every name exists
+
+    def __getattr__(name):
+        if name not in _HOMES:
+            raise AttributeError(f"module 'firmext' has no attribute {name!r}")
+        return getattr(_import_module(_HOMES[name]), name)
+
+    def __dir__():
+        return __all__

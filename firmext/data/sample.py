@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -56,6 +57,15 @@ class Sample:
         chosen = np.searchsorted(panel._rows, self.rows)
         ids = [panel._frame[name].array[chosen] for name in panel._entity]
         return pd.MultiIndex.from_arrays([*ids, self.year], names=[*panel._entity, panel.time])
+
+    def data_hash(self) -> str:
+        """SHA-256 of the numbers that a model reads: plants, years, entry, exit and its columns."""
+        digest = hashlib.sha256()
+        for column in (self.plant, self.year, self.entry, self.exit, *self.values.values()):
+            numbers = np.asarray(column, dtype="<f8") + 0.0  # one zero, and below one NaN
+            numbers[np.isnan(numbers)] = np.nan
+            digest.update(numbers.data)
+        return digest.hexdigest()
 
     def history(self, argument: str) -> pd.Series | None:
         """A column by year, over all years of the table that it was joined from; else None."""

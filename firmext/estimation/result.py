@@ -37,6 +37,8 @@ class Result(Record):
     warnings : tuple of str
     specification : dict
         The model's column arguments under "columns", and the options of ``fit`` under "fit".
+    data_hash : str or None
+        SHA-256 of the numbers that the model read, to tell whether two fits saw the same data.
     """
 
     title: str
@@ -53,6 +55,7 @@ class Result(Record):
     #: Remarks that are no cause for alarm, such as why a standard error is missing.
     notes: tuple[str, ...] = ()
     specification: dict[str, Any] = field(default_factory=dict)
+    data_hash: str | None = None
 
     @property
     def params(self) -> pd.Series:

@@ -1,17 +1,10 @@
-"""The models that a study file can name."""
+"""The models that a study file can name. Each is imported when it is first used."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 import pandas as pd
-
-from firmext.models.dynamic_panel import DynamicPanel
-from firmext.models.dynamic_panel.demo import demo as dynamic_panel_demo
-from firmext.models.production import ProductionFunction
-from firmext.models.production.demo import demo as production_demo
-from firmext.models.turnover import Turnover, TurnoverEconomy
-from firmext.models.turnover.demo import demo as turnover_demo
 
 #: A demo: tables by file name, and the text of a study file that reads them.
 Demo = tuple[dict[str, pd.DataFrame], str]
@@ -19,17 +12,44 @@ Demo = tuple[dict[str, pd.DataFrame], str]
 
 @dataclass(frozen=True)
 class Entry:
-    """A model, with the function that simulates its demo and, if it is structural, its economy."""
+    """Where to find a model, its demo and, if it is structural, its economy."""
 
-    model: Callable[..., Any]
-    demo: Callable[[], Demo]
-    economy: type | None = None
+    package: str
+    model_name: str
+    economy_name: str | None = None
+    demo_function: str = "demo"  #: in the package's module ``demo``
+
+    @property
+    def model(self) -> Any:
+        return getattr(import_module(self.package), self.model_name)
+
+    @property
+    def economy(self) -> Any:
+        return self.economy_name and getattr(import_module(self.package), self.economy_name)
+
+    def demo(self) -> Demo:
+        return getattr(import_module(f"{self.package}.demo"), self.demo_function)()
 
 
 MAIN_JOB = "Turnover"
 
 MODELS: dict[str, Entry] = {
-    "DynamicPanel": Entry(DynamicPanel, dynamic_panel_demo),
-    "ProductionFunction": Entry(ProductionFunction, production_demo),
-    "Turnover": Entry(Turnover, turnover_demo, TurnoverEconomy),
+    entry.model_name: entry
+    for entry in (
+        Entry("firmext.models.comovement", "Comovement"),
+        Entry("firmext.models.discrete_choice", "DiscreteChoice"),
+        Entry("firmext.models.dynamic_panel", "DynamicPanel"),
+        Entry("firmext.models.exporters", "ExporterProductivity"),
+        Entry("firmext.models.trade", "ImportExport", "ImportExportEconomy"),
+        Entry("firmext.models.comovement", "IndustryProductivity", None, "productivity_demo"),
+        Entry("firmext.models.production", "ProductionFunction"),
+        Entry("firmext.models.sunk_cost", "SunkCostExport", "SunkCostEconomy"),
+        Entry("firmext.models.turnover", "Turnover", "TurnoverEconomy"),
+    )
 }
+
+
+def import_all() -> None:
+    """Import every model, so that all kinds of result are known."""
+    for entry in MODELS.values():
+        import_module(entry.package)

@@ -12,6 +12,7 @@ from firmext import checks
 from firmext._version import __version__
 from firmext.data.delimited import read_bytes
 from firmext.errors import DataError, SpecificationError, concerning
+from firmext.models import registry
 from firmext.records import Record
 from firmext.study import codec
 from firmext.study.writing import write
@@ -85,6 +86,7 @@ def _unpack(content: bytes) -> Record:
                 member = io.BytesIO(archive.read(_ARRAY.format(number)))
                 return np.lib.format.read_array(member, allow_pickle=False)
 
+            registry.import_all()
             record = codec.decode(manifest["content"], array)
     except DataError:
         raise

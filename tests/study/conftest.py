@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import pytest
 
 from firmext.models import registry
@@ -7,8 +9,12 @@ from tests.study import toy
 
 @pytest.fixture(autouse=True)
 def _register_the_toy(monkeypatch):
-    entry = registry.Entry(toy.Means, toy.demo, toy.MeansEconomy)
+    entry = SimpleNamespace(
+        model=toy.Means, demo=toy.demo, economy=toy.MeansEconomy, package="firmext"
+    )
     monkeypatch.setitem(registry.MODELS, "Means", entry)
-    monkeypatch.setitem(registry.MODELS, "Plain", registry.Entry(toy.Means, toy.demo))
+    monkeypatch.setitem(
+        registry.MODELS, "Plain", SimpleNamespace(**vars(entry) | {"economy": None})
+    )
     for kind in (toy.MeansResult, toy.MeansEconomy):
         monkeypatch.setitem(Record.kinds, kind.__name__, kind)

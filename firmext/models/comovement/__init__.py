@@ -1,0 +1,1 @@
+"""Productivity comovement across industries and borders (Vigfusson 2006)."""

@@ -1,0 +1,1 @@
+"""Any dynamic discrete-choice model with logit shocks, by NPL or NFXP."""

@@ -1,0 +1,1 @@
+"""Exporter productivity, corrected for markups (Burger and Kostevc 2006)."""

@@ -1,0 +1,1 @@
+"""Sunk costs of exporting (Das, Roberts and Tybout 1998)."""

@@ -1,0 +1,1 @@
+"""Importing and exporting (Kasahara and Lapham 2005)."""
