@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, TypeVar, dataclass_transform
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NoReturn, TypeVar, dataclass_transform
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
+
+#: Annotates an argument that is an array and names no column. A study file gives it as nested
+#: lists, in which the path of a CSV file of numbers may stand for any list.
+ArrayInput = Annotated[ArrayLike, "array"]
 
 K = TypeVar("K")
 V = TypeVar("V")

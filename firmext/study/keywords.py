@@ -4,12 +4,14 @@ import dataclasses
 import inspect
 import types
 import typing
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import msgspec
+import pandas as pd
 
 from firmext.errors import SpecificationError, suggest
+from firmext.records import ArrayInput
 
 
 def check_keys(table: Mapping[str, Any], known: Collection[str]) -> None:
@@ -32,20 +34,21 @@ def check_call(
     with any value. The keys ``results`` will be given the result of an earlier fit.
     """
     parameters = dict(list(inspect.signature(function).parameters.items())[skip:])
+    annotations = annotations_of(function)
     check_keys(table, {**parameters, **dict.fromkeys(also)})
     for key, parameter in parameters.items():
         if key not in table and parameter.default is parameter.empty:
             raise SpecificationError(f"The key {key!r} is missing. Add it.")
-        annotation = _resolve(parameter.annotation, function)
+        annotation = annotations[key]
         if key in results:
-            if all(map(_in_words, set(_kinds(annotation)) - {types.NoneType})):
+            if all(map(_in_words, set(kinds_of(annotation)) - {types.NoneType})):
                 raise SpecificationError(f"{key} takes columns, not the result of another model.")
         elif key in table:
             check_type(key, table[key], annotation)
 
 
 def check_type(key: str, value: object, annotation: Any) -> None:
-    kinds = _kinds(annotation)
+    kinds = kinds_of(annotation)
     if not any(_fits(value, kind) for kind in kinds):
         wanted = dict.fromkeys(filter(None, map(_in_words, kinds)))
         if not wanted:
@@ -53,7 +56,27 @@ def check_type(key: str, value: object, annotation: Any) -> None:
         raise SpecificationError(f"{key} must be {' or '.join(wanted)}; got {value!r}.")
 
 
-def _kinds(annotation: Any) -> tuple[Any, ...]:
+def annotations_of(function: Callable[..., Any]) -> dict[str, Any]:
+    parameters = inspect.signature(function).parameters
+    return {key: _resolve(each.annotation, function) for key, each in parameters.items()}
+
+
+def parts_of(kind: Any) -> tuple[type, Any] | None:
+    """For a list or a table: ``list`` or ``dict``, and the annotation of each of its values."""
+    origin, inner = typing.get_origin(kind) or kind, typing.get_args(kind) or (Any,)
+    if origin in (str, bytes) or not isinstance(origin, type) or not issubclass(origin, Collection):
+        return None
+    if issubclass(origin, Mapping):
+        return dict, inner[-1]
+    return (list, inner[0]) if issubclass(origin, Sequence) else None
+
+
+def matching_kind(value: object, annotation: Any) -> Any:
+    """The first of an annotation's alternatives that a value fits; Any if there is none."""
+    return next((kind for kind in kinds_of(annotation) if _fits(value, kind)), Any)
+
+
+def kinds_of(annotation: Any) -> tuple[Any, ...]:
     is_union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
     return typing.get_args(annotation) if is_union else (annotation,)
 
@@ -62,13 +85,26 @@ def _resolve(annotation: Any, function: Callable[..., Any]) -> Any:
     """Turn an annotation that is written as text into a type: Any, if it cannot be known."""
     holder = types.SimpleNamespace(__annotations__={"value": annotation})
     try:
-        kind = typing.get_type_hints(holder, vars(inspect.getmodule(function)))["value"]
+        names = vars(inspect.getmodule(function))
+        kind = typing.get_type_hints(holder, names, include_extras=True)["value"]
     except NameError:
         return Any
     return Any if kind is inspect.Parameter.empty else kind
 
 
 def _fits(value: object, kind: Any) -> bool:
+    if kind is pd.DataFrame:
+        return isinstance(value, str | dict)
+    if kind == ArrayInput:
+        return isinstance(value, str | list) or type(value) in (int, float)
+    if parts := parts_of(kind):
+        if not isinstance(value, list | dict) or type(value) is not parts[0]:
+            return False
+        inner = kinds_of(parts[1])
+        return all(
+            (each is False and types.NoneType in inner) or any(_fits(each, one) for one in inner)
+            for each in (value.values() if isinstance(value, dict) else value)
+        )
     if dataclasses.is_dataclass(kind):  # msgspec would build one from a table, but we pass it as is
         return False
     try:
@@ -82,17 +118,19 @@ def _fits(value: object, kind: Any) -> bool:
 
 def _in_words(kind: Any) -> str:
     """Name a type as a study file has it; nothing if a study file cannot write it."""
-    origin, inner = typing.get_origin(kind) or kind, typing.get_args(kind)
-    if origin is typing.Literal:
-        return " or ".join(map(repr, inner))
-    if isinstance(origin, type) and origin is not str and issubclass(origin, Collection):
-        keyed = issubclass(origin, Mapping)
-        each = _in_words(inner[-1 if keyed else 0]) if inner else ""
-        return ("a table" if keyed else "a list") + (f" (each value {each})" if each else "")
+    if kind is pd.DataFrame:
+        return "a file's path, or a table with the key 'path'"
+    if kind == ArrayInput:
+        return "nested lists of numbers or a CSV file's path"
+    if typing.get_origin(kind) is typing.Literal:
+        return " or ".join(map(repr, typing.get_args(kind)))
+    if parts := parts_of(kind):
+        each = " or ".join(filter(None, map(_in_words, kinds_of(parts[1]))))
+        return ("a table" if parts[0] is dict else "a list") + (each and f" (each value {each})")
     simple = {
         str: "text in quotes",
         int: "a whole number",
         float: "a number",
         bool: "true or false",
     }
-    return simple.get(origin, "")
+    return simple.get(kind, "")

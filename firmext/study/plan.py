@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,8 @@ from firmext.data.delimited import read_text
 from firmext.errors import SpecificationError, concerning
 from firmext.estimation.resampling import bootstrap_draws
 from firmext.models.registry import MODELS
-from firmext.study import sources
-from firmext.study.keywords import check_call, check_keys, check_type
+from firmext.study import inputs, sources
+from firmext.study.keywords import annotations_of, check_call, check_keys, check_type
 from firmext.study.sources import Table
 
 _STEP_KEYS = {"model": str, "columns": dict, "fit": dict}
@@ -30,18 +30,24 @@ class Step:
     options: Table
     prefix: str  #: of its tables' names in the file, such as "columns.productivity."
 
-    def check_columns(self, panel: Panel) -> None:
-        """Look for every column; read it too, if the model must wait for an earlier step."""
+    def prepared(self, panel: Panel, folder: Path) -> Step:
+        """Read the files that the arguments name, and look for every column.
+
+        A column is read too if the model must wait for an earlier step.
+        """
         waits = any(isinstance(value, Step) for value in self.arguments.values())
+        kinds = annotations_of(MODELS[self.model].model)
+        ready: Table = {}
         for key, value in self.arguments.items():
             if isinstance(value, Step):
-                value.check_columns(panel)
+                ready[key] = value.prepared(panel, folder)
+                continue
             with concerning(f"[{self.prefix}columns] {key}"):
-                for argument in value if isinstance(value, list) else [value]:
-                    if isinstance(argument, str) and (
-                        waits or not columns.find(panel._frame, argument)
-                    ):
+                ready[key] = inputs.read(value, kinds[key], panel, folder)
+                for argument in inputs.column_arguments(value, kinds[key]):
+                    if waits or not columns.find(panel._frame, argument):
                         panel._column(argument)
+        return replace(self, arguments=ready)
 
     def fit(self, panel: Panel) -> Any:
         arguments = {
@@ -76,7 +82,7 @@ def read_study(path: Path) -> Study:
         counterfactuals = _read_counterfactuals(table.get("counterfactual", []), step)
     panel = sources.build_panel(table["data"], path.parent)
     with concerning(path):
-        step.check_columns(panel)
+        step = step.prepared(panel, path.parent)
     return Study(panel, step, counterfactuals)
 
 

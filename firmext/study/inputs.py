@@ -1,0 +1,136 @@
+"""A model's arguments in a study file: which name columns, and which are tables or arrays to read.
+
+The annotations of the model's own signature say which is which.
+"""
+
+import csv
+import types
+import typing
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from firmext import checks
+from firmext.data import Panel, columns
+from firmext.data.delimited import read_text
+from firmext.data.reading import read_table
+from firmext.errors import DataError, SpecificationError, concerning
+from firmext.records import ArrayInput, Floats
+from firmext.study import sources
+from firmext.study.keywords import check_call, kinds_of, matching_kind, parts_of
+
+
+def column_arguments(value: Any, annotation: Any) -> Iterator[str]:
+    """The text in a value that names columns. A table's keys do, unless it holds data."""
+    kind = matching_kind(value, annotation)
+    if kind is str:
+        yield value
+    elif parts := parts_of(kind):
+        if isinstance(value, dict) and not _holds_data(parts[1]):
+            yield from value
+        for each in value.values() if isinstance(value, dict) else value:
+            yield from column_arguments(each, parts[1])
+
+
+def read(value: Any, annotation: Any, panel: Panel, folder: Path) -> Any:
+    """A value as Python would give it: with tables and arrays read, and None for ``false``."""
+    kind = matching_kind(value, annotation)
+    if kind is pd.DataFrame:
+        source = value if isinstance(value, dict) else {"path": value}
+        check_call(_table, source, skip=2)
+        return _table(panel, folder, **source)
+    if kind == ArrayInput:
+        return _array(value, folder)
+    if parts := parts_of(kind):
+        if isinstance(value, dict):
+            return {key: read(each, parts[1], panel, folder) for key, each in value.items()}
+        return [read(each, parts[1], panel, folder) for each in value]
+    absent = value is False and kind is Any and types.NoneType in kinds_of(annotation)
+    return None if absent else value
+
+
+def _holds_data(annotation: Any) -> bool:
+    is_data = annotation is pd.DataFrame or annotation == ArrayInput
+    return is_data or any(map(_holds_data, typing.get_args(annotation)))
+
+
+def _table(
+    panel: Panel,
+    folder: Path,
+    *,
+    path: str,
+    where: sources.Conditions | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    missing: Sequence[str | float] = (),
+) -> pd.DataFrame:
+    """Read a table. A column that holds the panel's own codes, such as "01", stays text."""
+    file = folder / checks.path("path", path)
+    reading = partial(read_table, file, [], decimal=decimal, encoding=encoding, missing=missing)
+    table = reading(ids=())
+    ids = [columns.require(panel._frame, name) for name in columns.listed("entity", panel.entity)]
+    codes = {
+        str(code): code for each in ids if each.dtype.kind not in "if" for code in each.unique()
+    }
+    if codes:
+        text = reading(ids=list(table)).astype(str)
+        for name in table:
+            cells = text[name].where(table[name].notna())
+            if cells.isin(codes).sum() * 2 > cells.count():
+                table[name] = cells
+    with concerning(file):
+        return table[sources._matches(table, where or {})]
+
+
+def _array(value: Any, folder: Path) -> Floats | list[Any]:
+    """An array. Matrices of unlike shapes, such as a transition's factors, stay a list."""
+    if isinstance(value, str):
+        return _read_numbers(folder / checks.path("path", value))
+    if type(value) in (int, float):
+        return np.array(value, dtype=np.float64)
+    if not isinstance(value, list):
+        raise SpecificationError(f"An array holds numbers, lists or files' paths; got {value!r}.")
+    parts: list[Any] = [_array(each, folder) for each in value]
+    shapes = [getattr(each, "shape", None) for each in parts]
+    if len(set(shapes)) <= 1 and None not in shapes:
+        return np.array(parts)
+    if any(shape is not None and len(shape) < 2 for shape in shapes):
+        sizes = ", ".join(dict.fromkeys(str(shape[0] if shape else 1) for shape in shapes))
+        raise SpecificationError(f"An array's rows differ in length ({sizes}). Make them equal.")
+    return parts
+
+
+def _read_numbers(file: Path) -> Floats:
+    """A file with no header, as a matrix; as a vector if it has one row or one column."""
+    with concerning(file):
+        lines = read_text(file, None).splitlines()
+        separator = next((mark for mark in ";\t," if any(mark in line for line in lines)), None)
+        rows: list[list[float]] = []
+        for number, line in enumerate(lines, 1):
+            cells = next(csv.reader([line], delimiter=separator)) if separator else line.split()
+            if not any(map(str.strip, cells)):
+                continue
+            rows.append([_number(cell, number, separator == ";") for cell in cells])
+            if len(cells) != len(rows[0]):
+                raise DataError(
+                    f"Row {number} has {len(cells)} numbers, but the first has {len(rows[0])}. "
+                    "Make them equal."
+                )
+        if not rows:
+            raise DataError("The file holds no numbers. Export the array again.")
+    matrix = np.array(rows)
+    return matrix.ravel() if 1 in matrix.shape else matrix
+
+
+def _number(cell: str, row: int, decimal_comma: bool) -> float:
+    try:
+        return float(cell.replace(",", ".") if decimal_comma else cell)
+    except ValueError:
+        raise DataError(
+            f"Row {row} has {cell[:40]!r}, which is no number. An array's file is text with "
+            "numbers only: remove any header or labels, and fill empty cells."
+        ) from None

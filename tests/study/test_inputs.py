@@ -1,0 +1,98 @@
+"""Arguments of a study file that are tables, arrays or tables of column names."""
+
+from collections.abc import Mapping, Sequence
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import firmext as fx
+from firmext.dynamic import Transition
+from firmext.models import registry
+from firmext.records import ArrayInput
+from firmext.study.plan import read_study
+
+FILES = {
+    "plants.csv": "industry,year,sales,wages\n01,1,2,3\n11,1,3,4\n",
+    "use.csv": "Use table\ncountry;input;value\nUSA;01;1,5\nUSA;11;11\nJPN;01;3\n",
+    "two.csv": "0.5,0.5\n\n0,1\n",
+    "three.csv": "1;0;0\n0;0,5;0,5\n0;0;1\n",
+    "vector.csv": "1\n2\n",
+    "header.csv": "a,b\n1,2\n",
+    "ragged.csv": "1,2\n3\n",
+    "empty.csv": "\n",
+}
+
+
+class Everything:
+    def __init__(
+        self,
+        panel: fx.Panel,
+        *,
+        use: pd.DataFrame | None = None,
+        inputs: Mapping[str, str] | None = None,
+        payoffs: Mapping[str, ArrayInput] | None = None,
+        transitions: Sequence[Transition | ArrayInput | None] = (),
+    ) -> None: ...
+
+    def fit(self): ...
+
+
+@pytest.fixture
+def read(tmp_path, monkeypatch):
+    entry = SimpleNamespace(model=Everything, economy=None)
+    monkeypatch.setitem(registry.MODELS, "Everything", entry)
+    for name, text in FILES.items():
+        (tmp_path / name).write_text(text)
+    np.save(tmp_path / "pickled.npy", np.array([{}]))
+
+    def read(key, value):
+        data = 'data = {path = "plants.csv", entity = "industry", time = "year"}'
+        text = f'model = "Everything"\n{data}\n[columns]\n{key} = {value}'
+        (tmp_path / "study.toml").write_text(text)
+        return read_study(tmp_path / "study.toml").step.arguments[key]
+
+    return read
+
+
+def test_a_table_is_read_from_a_path_and_keeps_the_panels_codes(read):
+    assert len(read("use", '"use.csv"')) == 3
+    chosen = read("use", '{path = "use.csv", where = {country = "USA"}}')
+    assert chosen.to_numpy().tolist() == [["USA", "01", 1.5], ["USA", "11", 11]]
+
+
+def test_arrays_come_from_lists_and_files_at_any_depth(read):
+    payoffs = read("payoffs", '{a = [[1, 2], [3, 4]], b = [[0, 0], "vector.csv"], c = "two.csv"}')
+    expected = {"a": [[1, 2], [3, 4]], "b": [[0, 0], [1, 2]], "c": [[0.5, 0.5], [0, 1]]}
+    assert {name: each.tolist() for name, each in payoffs.items()} == expected
+    factors, ends = read("transitions", '[["two.csv", "three.csv"], false]')
+    assert [each.sum(axis=1).tolist() for each in factors] == [[1, 1], [1, 1, 1]]
+    assert ends is None
+
+
+def test_a_table_of_column_names_is_passed_on(read):
+    assert read("inputs", '{"log(sales)" = "wages"}') == {"log(sales)": "wages"}
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "message"),
+    [
+        ("inputs", '{"log(sale)" = "wages"}', "inputs: The data have no column 'sale'"),
+        ("inputs", '{sales = "wage"}', "Did you mean 'wages'"),
+        ("use", "1", "must be a file's path"),
+        ("use", '{path = "use.csv", were = {}}', "Did you mean 'where'"),
+        ("use", '"absent.csv"', "absent.csv: Cannot read"),
+        ("payoffs", "{a = true}", "nested lists of numbers"),
+        ("payoffs", "{a = [1, true]}", "An array holds numbers"),
+        ("payoffs", "{a = [[1, 2], [3]]}", "rows differ in length"),
+        ("payoffs", '{a = "header.csv"}', "Row 1 has 'a', which is no number"),
+        ("payoffs", '{a = "ragged.csv"}', "Row 2 has 1 numbers"),
+        ("payoffs", '{a = "empty.csv"}', "holds no numbers"),
+        ("payoffs", '{a = "pickled.npy"}', "pickled.npy: .*text"),
+        ("transitions", "[true]", "must be a list"),
+    ],
+)
+def test_a_faulty_argument_is_refused(read, key, value, message):
+    with pytest.raises(fx.FirmextError, match=message):
+        read(key, value)
