@@ -210,6 +210,10 @@ void fx_apply(const fx_transition *transition, const double *in, double *out, do
               fx_runner *runner)
 {
     const fx_stage *stage = transition->stages;
+    if (transition->own_product) {
+        transition->own_product(transition->owner, in, out, runner);
+        return;
+    }
     for (ptrdiff_t term = 0; term < transition->n_terms; term++) {
         double *result = term ? scratch + transition->n_states : out;
         const double *from = in;

@@ -26,11 +26,14 @@ typedef struct {
 } fx_stage;
 
 /* A sum of n_terms products, each of n_axes stages applied in order. One term is usual. More are
- * needed when states depend on each other in a circle. */
+ * needed when states depend on each other in a circle. A transition of any other kind gives its own
+ * product instead, which is called on the caller's thread, and may stop the runner. */
 typedef struct {
     ptrdiff_t n_states, n_axes, n_terms;
     ptrdiff_t shape[FX_MAX_AXES];
     const fx_stage *stages;
+    void (*own_product)(void *owner, const double *in, double *out, fx_runner *runner);
+    void *owner;
 } fx_transition;
 
 /* out = transition * in. scratch has room for 2 n_states doubles; the second half is touched only

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from firmext import checks
 from firmext.dynamic.coarse import slow_groups
-from firmext.dynamic.transition import Transition
+from firmext.dynamic.motion import Motion, compiled, is_motion
 from firmext.errors import SpecificationError, announce
 from firmext.estimation.convergence import Convergence
 from firmext.kernels import _kernels
@@ -47,7 +47,7 @@ class Solution(Convergence):
 
 def solve(
     payoffs: Sequence[ArrayLike],
-    transitions: Sequence[Transition | None],
+    transitions: Sequence[Motion | None],
     *,
     discount: float,
     tol: float = 1e-10,
@@ -62,7 +62,8 @@ def solve(
         Each choice's payoff on the grid, or anything that broadcasts to it. ``-inf`` marks a
         state where the choice is not available.
     transitions : list
-        Each choice's ``Transition``, or None if it ends the problem.
+        Each choice's ``Transition``, or None if it ends the problem. A ``RandomGrid`` will do, as
+        will any object with a ``shape`` and a linear ``expect`` and ``advance``.
     discount : float
         At least 0 and below 1.
     tol : float
@@ -105,9 +106,9 @@ class Problem:
     """
 
     def __init__(
-        self, transitions: Sequence[Transition | None], discount: float, n_states: int
+        self, transitions: Sequence[Motion | None], discount: float, n_states: int
     ) -> None:
-        self.transitions = transitions
+        self.transitions = compiled(transitions)
         self.discount = discount
         self.n_states = n_states
         self._depth = max(8, min(200, n_states, _KRYLOV_DOUBLES // n_states))
@@ -169,16 +170,19 @@ class Problem:
         groups = slow_groups(moving) if slow else None
         return self._new_solver(products, groups=groups)
 
-    def _new_solver(self, products: list[_kernels.Product | None], **how: Any) -> _kernels.Solver:
+    def _new_solver(
+        self, products: Sequence[_kernels.Operator | None], **how: Any
+    ) -> _kernels.Solver:
         # With probabilities a solution exists, however slow. With negative weights it may not.
         patience = 40 if self._signed else MAX_STEPS
-        return _kernels.Solver(products, self.n_states, self.discount, self._depth, patience, **how)
+        return _kernels.Solver(
+            list(products), self.n_states, self.discount, self._depth, patience, **how
+        )
 
     @cached_property
     def _signed(self) -> bool:
         """Whether any weight is negative."""
-        moving = filter(None, self.transitions)
-        return any(factor.min() < 0 for each in moving for *_, factor in each._stages)
+        return any(each._signed for each in self.transitions if each)
 
 
 def _first_guess(start: Floats | None, *shape: int) -> Floats:
@@ -192,9 +196,9 @@ def _convergence(report: tuple[bool, int, float, int]) -> Convergence:
     return Convergence(converged=report[0], steps=report[1], residual=report[2])
 
 
-def _grid_shape(payoffs: list[Floats], transitions: Sequence[Transition | None]) -> tuple[int, ...]:
+def _grid_shape(payoffs: list[Floats], transitions: Sequence[Motion | None]) -> tuple[int, ...]:
     listed = isinstance(transitions, list | tuple)
-    if not listed or not all(each is None or isinstance(each, Transition) for each in transitions):
+    if not listed or not all(each is None or is_motion(each) for each in transitions):
         raise SpecificationError(
             "transitions must be a list with a Transition, or None, for each choice. "
             "Wrap a plain matrix as Transition([matrix])."
@@ -204,7 +208,7 @@ def _grid_shape(payoffs: list[Floats], transitions: Sequence[Transition | None])
             f"Give a payoff and a transition for each of 1 to {_kernels.MAX_CHOICES} choices; got "
             f"{len(payoffs)} payoffs and {len(transitions)} transitions."
         )
-    shapes = {each.shape for each in transitions if each is not None}
+    shapes = {tuple(each.shape) for each in transitions if each is not None}
     if len(shapes) > 1:
         raise SpecificationError(f"All transitions need one grid, but have {sorted(shapes)}.")
     shape = shapes.pop() if shapes else max((each.shape for each in payoffs), key=math.prod)

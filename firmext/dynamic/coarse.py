@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from firmext.dynamic.transition import Transition
+from firmext.dynamic.motion import Compiled
 from firmext.records import Floats
 
 #: The states in a row that share a group, each state's weight within its group, and the
@@ -13,11 +13,12 @@ from firmext.records import Floats
 Groups = tuple[int, Floats, Floats]
 
 
-def slow_groups(transitions: Sequence[Transition]) -> Groups:
+def slow_groups(transitions: Sequence[Compiled]) -> Groups:
     """Group by a state that moves on its own under every transition; with none, make one group."""
     first = transitions[0]
     shape, size = first.shape, math.prod(first.shape)
-    factors = [[each._stages[axis][2] for each in transitions] for axis in range(len(shape))]
+    axes = range(len(shape) if all(each._stages for each in transitions) else 0)
+    factors = [[each._stages[axis][2] for each in transitions] for axis in axes]
     alone = [axis for axis, listed in enumerate(factors) if all(f.ndim == 2 for f in listed)]
     if not alone:
         return size, np.full(size, 1 / size), np.ones((len(transitions), 1, 1))

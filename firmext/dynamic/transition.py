@@ -80,6 +80,11 @@ class Transition:
         ]
         return _kernels.Product(self.shape, stages)
 
+    @cached_property
+    def _signed(self) -> bool:
+        """Whether any weight is negative."""
+        return any(factor.min() < 0 for *_, factor in self._stages)
+
     def _apply(self, product: _kernels.Product, name: str, values: ArrayLike) -> Floats:
         array = checks.floats(name, values)
         if array.shape[-len(self.shape) :] != self.shape:

@@ -1,3 +1,5 @@
+from collections.abc import Callable
+
 from firmext.kernels.axis import Pieces
 from firmext.records import Floats
 
@@ -7,16 +9,21 @@ MAX_CHOICES: int
 _Report = tuple[bool, int, float, int]
 _Rule = tuple[Floats, Floats, Floats]
 
-class Product:
+class Operator:
+    def apply(self, values: Floats) -> Floats: ...
+
+class Callback(Operator):
+    def __init__(self, function: Callable[[Floats], Floats], n_states: int) -> None: ...
+
+class Product(Operator):
     def __init__(
         self, shape: tuple[int, ...], stages: list[tuple[int, tuple[int, ...], Floats]]
     ) -> None: ...
-    def apply(self, values: Floats) -> Floats: ...
 
 class Solver:
     def __init__(
         self,
-        products: list[Product | None],
+        products: list[Operator | None],
         n_states: int,
         discount: float,
         depth: int,

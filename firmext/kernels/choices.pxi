@@ -1,6 +1,7 @@
 # Wrappers for transitions, logit choices and their fixed points.
 
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
+from libc.string cimport memcpy, memset
 
 cdef extern from "bellman.h" nogil:
     enum:
@@ -15,6 +16,8 @@ cdef extern from "bellman.h" nogil:
         ptrdiff_t n_states, n_axes, n_terms
         ptrdiff_t shape[FX_MAX_AXES]
         const fx_stage *stages
+        void (*own_product)(void *, const double *, double *, fx_runner *) noexcept
+        void *owner
     ctypedef struct fx_choices:
         ptrdiff_t count
         double discount
@@ -100,14 +103,32 @@ cdef object pack(matrices, bint along_last, ptrdiff_t lanes):
     return packed
 
 
-cdef class Product:
+cdef class Operator:
+    """The product with a transition, or with its transpose."""
+
+    cdef fx_transition c
+
+    def apply(self, const double[:, ::1] values not None):
+        """Return the product with each row of values."""
+        cdef ptrdiff_t rows = values.shape[0], n = self.c.n_states, row
+        cdef Runner runner
+        require(values.shape[1] == n, "a value a state")
+        result = np.empty((rows, n))
+        cdef double[:, ::1] out = result
+        cdef double[::1] scratch = np.empty(2 * n)
+        with Runner() as runner, nogil:
+            for row in range(rows):
+                fx_apply(&self.c, &values[row, 0], &out[row, 0], &scratch[0], &runner.c)
+        return result
+
+
+cdef class Product(Operator):
     """A sum of products of stages, ready for fx_apply.
 
     A stage is (axis, given, matrices), with matrices[*given indices, i, k]. Every len(shape)
     stages in a row make one term.
     """
 
-    cdef fx_transition c
     cdef fx_stage *stages
     cdef list arrays
 
@@ -143,18 +164,34 @@ cdef class Product:
     def __dealloc__(self):
         PyMem_Free(self.stages)
 
-    def apply(self, const double[:, ::1] values not None):
-        """Return the product with each row of values."""
-        cdef ptrdiff_t rows = values.shape[0], n = self.c.n_states, row
-        cdef Runner runner
-        require(values.shape[1] == n, "a value a state")
-        result = np.empty((rows, n))
-        cdef double[:, ::1] out = result
-        cdef double[::1] scratch = np.empty(2 * n)
-        with Runner() as runner, nogil:
-            for row in range(rows):
-                fx_apply(&self.c, &values[row, 0], &out[row, 0], &scratch[0], &runner.c)
-        return result
+
+cdef void _call_back(void *owner, const double *source, double *out,
+                     fx_runner *runner) noexcept with gil:
+    cdef Callback callback = <Callback>owner
+    cdef ptrdiff_t n = callback.c.n_states
+    cdef double[::1] values
+    try:
+        if not runner.stopped:
+            values = copy = np.empty(n)
+            memcpy(&values[0], source, n * sizeof(double))
+            answer = callback.function(copy)
+            memcpy(out, address(answer, n), n * sizeof(double))
+            return
+    except BaseException as error:
+        (<Runner>runner.owner).error = error
+        runner.stopped = 1
+    memset(out, 0, n * sizeof(double))
+
+
+cdef class Callback(Operator):
+    """A product that a Python function works out, from one flat array to another."""
+
+    cdef object function
+
+    def __cinit__(self, function, ptrdiff_t n_states):
+        require(n_states > 0, "a state")
+        self.function, self.c.n_states = function, n_states
+        self.c.own_product, self.c.owner = _call_back, <void *>self
 
 
 def logit(list values not None):
@@ -204,7 +241,7 @@ cdef tuple as_tuple(fx_report report):
 cdef class Solver:
     """A model's transitions and discount, with the memory to solve it. For one thread at a time.
 
-    products holds each choice's Product, or None. groups is (run, weights, moves), as in
+    products holds each choice's Operator, or None. groups is (run, weights, moves), as in
     fx_groups. A report is (converged, steps, residual, products with the transitions).
     """
 
@@ -217,7 +254,7 @@ cdef class Solver:
     def __cinit__(self, list products not None, ptrdiff_t n_states, double discount,
                   ptrdiff_t depth, ptrdiff_t patience, bint transposed=False, tuple groups=None):
         cdef fx_krylov layout
-        cdef Product product
+        cdef Operator product
         cdef ptrdiff_t j
         require(0 < len(products) <= FX_MAX_CHOICES and n_states > 0 and depth >= 7,
                 "1 to 256 choices, a state and a depth of 7")
