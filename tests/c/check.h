@@ -19,6 +19,7 @@ double *random_array(ptrdiff_t count, double low, double high);
 void expect_near(const char *what, double got, double wanted, double tol);
 
 void check_exp_and_log(void);
+void check_normal(void);
 void check_logit(void);
 void check_likelihood(void);
 void check_transitions(void);

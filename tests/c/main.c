@@ -35,8 +35,10 @@ void expect_near(const char *what, double got, double wanted, double tol)
 
 int main(void)
 {
-    void (*const groups[])(void) = {check_exp_and_log, check_logit,        check_likelihood,
-                                    check_transitions, check_fixed_points, check_splines};
+    void (*const groups[])(void) = {
+        check_exp_and_log,  check_normal,  check_logit, check_likelihood, check_transitions,
+        check_fixed_points, check_splines,
+    };
     for (int i = 0; i < COUNT(groups); i++) {
         groups[i]();
         while (n_blocks)
