@@ -64,10 +64,10 @@ _HOMES = dict.fromkeys(("compare", "load", "report", "save"), "firmext.study") |
 
 if not _TYPE_CHECKING:  # a type checker would take this to mean that every name exists
 
-    def __getattr__(name):
+    def __getattr__(name: str) -> object:
         if name not in _HOMES:
             raise AttributeError(f"module 'firmext' has no attribute {name!r}")
         return getattr(_import_module(_HOMES[name]), name)
 
-    def __dir__():
+    def __dir__() -> list[str]:
         return __all__

@@ -4,6 +4,9 @@ import difflib
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+
+_silent = ContextVar("silent", default=False)
 
 
 class FirmextError(Exception):
@@ -32,9 +35,19 @@ class ConvergenceWarning(FirmextWarning):
 
 def announce(messages: Iterable[str]) -> None:
     """Raise a result's warnings at the user's line: call it from the public method itself."""
-    for text in messages:
+    for text in () if _silent.get() else messages:
         kind = ConvergenceWarning if "did not converge" in text else FirmextWarning
         warnings.warn(text, kind, stacklevel=3)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Keep the results made inside from raising their warnings, on this thread alone."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
 
 
 @contextmanager

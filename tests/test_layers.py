@@ -16,5 +16,5 @@ def test_each_floor_imports_only_from_those_below():
 
 def test_importing_firmext_loads_no_heavy_library():
     loaded = set(python("import sys, firmext; print(*sys.modules)").stdout.split())
-    assert "firmext.study" in loaded
+    assert "firmext.data" in loaded
     assert not loaded & {"matplotlib", "jinja2", "joblib", "scipy.stats", "msgspec"}

@@ -1,6 +1,7 @@
-"""Results, regressions, simulated moments and resampling, for our models and for yours."""
+"""Results, regressions, likelihoods, moments and resampling, for our models and for yours."""
 
 from firmext.estimation.moments import simulated_moments
 from firmext.estimation.result import Result
+from firmext.estimation.simulated_likelihood import simulated_likelihood
 
-__all__ = ["Result", "simulated_moments"]
+__all__ = ["Result", "simulated_likelihood", "simulated_moments"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -11,9 +12,12 @@ from functools import partial
 import numpy as np
 
 from firmext import checks
-from firmext.errors import FirmextError
+from firmext.errors import FirmextError, silenced
 from firmext.kernels.runtime import one_thread
 from firmext.records import Floats
+
+#: The folder in which finished draws are kept, if any.
+Checkpoint = str | os.PathLike[str] | None
 
 #: Draws are handed to workers in this many batches at most, whatever the number of workers.
 _BATCHES = 40
@@ -38,14 +42,15 @@ class Draws:
         centred = self.estimates - self.estimates.mean(axis=0)
         return np.einsum("ni,nj->ij", centred, centred) / (count - 1)
 
-    def warnings(self) -> list[str]:
+    def warnings(
+        self, what: str = "bootstrap draws", so: str = "the standard errors may be too small"
+    ) -> list[str]:
         if not self.failures:
             return []
         reason, count = max(self.failures.items(), key=lambda item: item[1])
         return [
-            f"{self.n_failed:,} of {self.n_failed + len(self.estimates):,} bootstrap draws failed "
-            "and were left out, so the standard errors may be too small. The commonest cause "
-            f"({count:,}): {reason}"
+            f"{self.n_failed:,} of {self.n_failed + len(self.estimates):,} {what} failed and were "
+            f"left out, so {so}. The commonest cause ({count:,}): {reason}"
         ]
 
 
@@ -56,6 +61,7 @@ def replicate(
     draws: int,
     seed: int,
     n_jobs: int | None,
+    checkpoint: Checkpoint = None,
     label: str = "Bootstrap",
 ) -> Draws:
     """Call ``estimate`` once a draw, and collect the ``size`` numbers that it returns each time.
@@ -102,10 +108,13 @@ def plant_bootstrap(
     draws: int,
     seed: int,
     n_jobs: int | None,
+    checkpoint: Checkpoint = None,
 ) -> Draws:
     """Resample whole plants. ``estimate`` gets each plant's weight, so no rows are copied."""
     weighted = partial(_on_resample, estimate, n_plants)
-    return replicate(weighted, size=size, draws=draws, seed=seed, n_jobs=n_jobs)
+    return replicate(
+        weighted, size=size, draws=draws, seed=seed, n_jobs=n_jobs, checkpoint=checkpoint
+    )
 
 
 def bootstrap_draws(bootstrap: int | None) -> int:
@@ -125,7 +134,7 @@ def _run_batch(
     estimate: Callable[[np.random.Generator], Floats], seed: int, batch: Iterable[int]
 ) -> list[Floats | str]:
     outcomes: list[Floats | str] = []
-    with one_thread():
+    with one_thread(), silenced():
         for draw in batch:
             generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(draw,)))
             try:

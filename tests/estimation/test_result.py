@@ -66,7 +66,8 @@ def test_a_counterfactual_shows_its_frame_and_whether_it_converged():
     stuck = Counterfactual(title="", frame=frame, convergence={"beliefs": STUCK}, warnings=("No.",))
     assert not stuck.converged
     assert stuck.tables()["convergence"].loc["beliefs", "steps"] == 50
-    assert stuck.summary().endswith("1.5000\n\nWarnings\n- No.")
+    assert "1.5000\n\nThese numbers take the parameters as exact." in stuck.summary()
+    assert stuck.summary().endswith("\n\nWarnings\n- No.")
 
 
 def test_users_text_stays_text_in_a_notebook():

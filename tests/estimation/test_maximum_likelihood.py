@@ -1,0 +1,133 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from scipy import special
+
+import firmext as fx
+from firmext.estimation import simulated_likelihood
+from firmext.estimation.maximum_likelihood import Parameter, maximise
+
+GENERATOR = np.random.default_rng(0)
+X = np.column_stack([np.ones(800), GENERATOR.normal(size=800), GENERATOR.normal(size=800)])
+COUNTS = GENERATOR.negative_binomial(1, 1 / (1 + np.exp(X @ [2, 0.5, -0.3])))
+SLOPES = [Parameter(name, 0.0) for name in "abc"]
+
+
+def poisson(values):
+    index = X @ values
+    return COUNTS * index - np.exp(index), X * (COUNTS - np.exp(index))[:, None]
+
+
+@pytest.mark.parametrize("function", [poisson, lambda values: poisson(values)[0]])
+def test_a_wrong_model_matches_statsmodels_with_both_kinds_of_error(function):
+    top = maximise(function, SLOPES)
+    assert top.convergence.converged
+    assert top.warnings() == []
+    for kind, theirs in {"hessian": "nonrobust", "sandwich": "HC0"}.items():
+        other = sm.Poisson(COUNTS, X).fit(disp=False, cov_type=theirs)
+        np.testing.assert_allclose(top.values, other.params, atol=1e-5)
+        np.testing.assert_allclose(np.diag(top.covariance(kind)) ** 0.5, other.bse, rtol=1e-3)
+
+
+@pytest.mark.parametrize("money", [1e-6, 1.0, 1e9])
+def test_scales_and_weights_give_the_normal_s_closed_form(money):
+    sample, weights = money * (3 + X[:, 1]), 1.0 + (X[:, 2] > 0)
+
+    def normal(values):
+        return -np.log(values[1]) - ((sample - values[0]) / values[1]) ** 2 / 2
+
+    parameters = [Parameter("mean", 0, unit=money), Parameter("sd", 30 * money, "log")]
+    top = maximise(normal, parameters, weights=weights)
+    repeated = np.repeat(sample, weights.astype(int))
+    np.testing.assert_allclose(top.values, [repeated.mean(), repeated.std()], rtol=1e-5)
+    error = top.covariance("hessian")[0, 0] ** 0.5
+    assert error == pytest.approx(repeated.std() / repeated.size**0.5, rel=1e-3)
+
+
+def test_a_bound_is_reported_and_equals_fixing_the_parameter():
+    bounded = maximise(poisson, [SLOPES[0], Parameter("b", 0.0, upper=0.2), SLOPES[2]])
+    held = maximise(poisson, SLOPES, fixed={"b": 0.2})
+    assert bounded.convergence.converged
+    assert (bounded.at_bound, held.at_bound) == (["b"], [])
+    assert "ran to a bound in b (0.2)" in bounded.warnings()[0]
+    np.testing.assert_allclose(bounded.values, held.values, atol=1e-5)
+    np.testing.assert_allclose(bounded.covariance(), held.covariance(), rtol=1e-3)
+
+
+def test_parameters_on_a_ridge_are_named_and_have_no_errors():
+    def redundant(values):
+        logliks, scores = poisson(values[:3] + np.array([0, values[3], 0]))
+        return logliks, scores[:, [0, 1, 2, 1]]
+
+    top = maximise(redundant, [*SLOPES, Parameter("d", 0.0)])
+    assert top.barely_identified == ["b", "d"]
+    errors = np.diag(top.covariance())
+    assert np.isnan(errors).tolist() == [False, True, False, True]
+    alone = np.diag(maximise(poisson, SLOPES).covariance())
+    np.testing.assert_allclose(errors[[0, 2]], alone[[0, 2]], rtol=1e-3)
+
+
+def test_a_likelihood_with_no_top_ends_with_a_warning():
+    top = maximise(lambda v: special.log_expit(v[0] * (1 + X[:, 1] ** 2)), SLOPES[:1])
+    assert top.convergence.steps < 200
+    assert top.warnings()
+
+
+def test_the_step_limit_and_a_hopeless_start_are_reported():
+    assert "did not converge" in maximise(poisson, SLOPES, max_iter=1).warnings()[0]
+    with pytest.raises(fx.EstimationError, match="starting values"):
+        maximise(lambda values: np.full(5, np.nan), SLOPES)
+    with pytest.raises(fx.SpecificationError, match="sd must lie strictly between 0 and inf"):
+        maximise(poisson, [Parameter("sd", -1.0, "log")])
+
+
+def test_with_everything_fixed_the_likelihood_is_evaluated():
+    top = maximise(poisson, SLOPES, fixed={"a": 1, "b": 0, "c": 0})
+    assert top.loglik == pytest.approx(COUNTS.sum() - 800 * np.e)
+    assert top.convergence.converged
+    assert np.isnan(top.covariance("sandwich")).all()
+
+
+SCORES = 1 + 0.8 * GENERATOR.normal(size=(300, 1)) + GENERATOR.normal(size=(300, 4))
+QUANTILES = special.ndtri((np.arange(400) + 0.5) / 400)
+
+
+def random_effects(p, draws):
+    gaps = SCORES[:, None] - p["mean"] - p["effect_sd"] * draws[:, None]
+    return -(gaps**2).sum(axis=2) / (2 * p["sd"] ** 2) - 4 * np.log(p["sd"])
+
+
+def fit(draws=QUANTILES, **options):
+    start = {"mean": 0, "effect_sd": 0.5, "sd": 2}
+    bounds = {"sd": (0.01, np.inf)}
+    return simulated_likelihood(random_effects, start=start, draws=draws, bounds=bounds, **options)
+
+
+def test_simulated_random_effects_match_the_closed_form():
+    within = SCORES.var(axis=1, ddof=1).mean()
+    between = SCORES.mean(axis=1).var() - within / 4
+    exact = [SCORES.mean(), between**0.5, within**0.5]
+    result = fit()
+    np.testing.assert_allclose(result.params, exact, atol=4e-3)
+    error = SCORES.mean(axis=1).std() / 300**0.5
+    assert result.std_errors["mean"] == pytest.approx(error, rel=0.02)
+
+
+def test_too_few_draws_warn():
+    with pytest.warns(fx.FirmextWarning, match="With 8 draws"):
+        fit(QUANTILES[25::50])
+
+
+def test_the_likelihood_ratio_is_near_the_wald_statistic():
+    free, held = fit(), fit(fixed={"mean": 0.9})
+    test = free.likelihood_ratio(held)
+    wald = ((free.params["mean"] - 0.9) / free.std_errors["mean"]) ** 2
+    assert test["statistic"] == pytest.approx(wald, rel=0.05)
+    assert test["pvalue"] == pytest.approx(2 * special.ndtr(-(test["statistic"] ** 0.5)))
+    with pytest.raises(fx.SpecificationError, match="at least one more"):
+        held.likelihood_ratio(free)
+
+
+def test_a_summed_likelihood_is_refused():
+    with pytest.raises(fx.SpecificationError, match="not their sum"):
+        simulated_likelihood(lambda p, _: -(p["a"] ** 2), start={"a": 1})
