@@ -10,6 +10,7 @@ import pandas as pd
 import scipy
 
 from firmext import checks
+from firmext._version import __version__
 from firmext.errors import SpecificationError
 from firmext.estimation import display
 from firmext.estimation.convergence import Convergence, convergence_table
@@ -39,6 +40,8 @@ class Result(Record):
         The model's column arguments under "columns", and the options of ``fit`` under "fit".
     data_hash : str or None
         SHA-256 of the numbers that the model read, to tell whether two fits saw the same data.
+    firmext_version : str
+        The version that computed the estimates.
     """
 
     title: str
@@ -56,6 +59,7 @@ class Result(Record):
     notes: tuple[str, ...] = ()
     specification: dict[str, Any] = field(default_factory=dict)
     data_hash: str | None = None
+    firmext_version: str = __version__
 
     @property
     def params(self) -> pd.Series:
@@ -130,6 +134,30 @@ class Result(Record):
         table = self._estimates_table()
         return display.notebook_view(self.title, table, self.warnings, self.notes, facts)
 
+    # What the package maketables reads. An attribute named bse would make it ignore these.
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return self._estimates_table().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+
+    def __maketables_stat__(self, key: str) -> object:
+        """A statistic by maketables' own key, or by its label in the summary; None if unknown."""
+        usual = {"N": self.nobs, "ll": getattr(self, "loglik", None), "se_type": self.cov_type}
+        return (self._raw_facts() | usual).get(key)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        output = self.specification.get("columns", {}).get("output")
+        return output if isinstance(output, str) else self.title
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, str | None]:
+        return {"vcov_type": self.cov_type, "clustervar": None}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N", "ll"] if hasattr(self, "loglik") else ["N"]
+
     # What a model's result overrides, besides figures():
 
     def _statistics(self) -> dict[str, object]:
@@ -148,11 +176,14 @@ class Result(Record):
         """Earlier results that this one rests on, which the report shows too."""
         return ()
 
-    def _facts(self) -> dict[str, str]:
+    def _raw_facts(self) -> dict[str, object]:
         facts = {"Observations": self.nobs, **self._statistics(), "Standard errors": self.cov_type}
         if self.convergence:
             facts["Converged"] = "yes" if self.converged else "NO"
-        return {label: display.cell(value) for label, value in facts.items()}
+        return facts
+
+    def _facts(self) -> dict[str, str]:
+        return {label: display.cell(value) for label, value in self._raw_facts().items()}
 
     def _estimates_table(self) -> pd.DataFrame:
         parts = [self.params, self.std_errors, self.tstats, self.pvalues, self.conf_int()]

@@ -1,6 +1,7 @@
-"""Study files, the command line, saved results and the report page."""
+"""Study files, the command line, saved results, tables for papers and the report page."""
 
+from firmext.study.comparison import compare
 from firmext.study.page import report
 from firmext.study.saving import load, save
 
-__all__ = ["load", "report", "save"]
+__all__ = ["compare", "load", "report", "save"]

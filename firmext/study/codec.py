@@ -7,6 +7,7 @@ Anything else is a node: an object whose "type" says how to rebuild it.
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -110,18 +111,25 @@ def _node(name: str, /, **parts: Any) -> dict[str, Any]:
     return {"type": name, **parts}
 
 
-def decode(value: Any, array: Callable[[int], np.ndarray]) -> Any:
-    """Rebuild a value from JSON, innermost parts first. ``array`` fetches an array by number."""
+def decode(value: Any, array: Callable[[int], np.ndarray], version: str) -> Any:
+    """Rebuild a value from JSON, innermost parts first.
+
+    ``array`` fetches an array by number, and ``version`` is the firmext that wrote the file.
+    """
+    inner = partial(decode, array=array, version=version)
     if isinstance(value, list):
-        return tuple(decode(each, array) for each in value)
+        return tuple(map(inner, value))
     if not isinstance(value, dict):
         return value
     if value["type"] == "array":
         return array(value["number"])
     if value["type"] == "record":
-        fields = {name: decode(each, array) for name, each in value["fields"].items()}
-        return Record.kinds[value["kind"]](**fields)
-    parts = {name: decode(each, array) for name, each in value.items()}
+        kind = Record.kinds[value["kind"]]
+        fields = {name: inner(each) for name, each in value["fields"].items()}
+        if "firmext_version" in kind.__dataclass_fields__:  # the default would be today's
+            fields.setdefault("firmext_version", version)
+        return kind(**fields)
+    parts = {name: inner(each) for name, each in value.items()}
     return _BUILDERS[parts.pop("type")](**parts)
 
 

@@ -4,13 +4,13 @@ import io
 import json
 import os
 import zipfile
-from typing import Any
+from functools import cache
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from firmext import checks
 from firmext._version import __version__
-from firmext.data.delimited import read_bytes
 from firmext.errors import DataError, SpecificationError, concerning
 from firmext.models import registry
 from firmext.records import Record
@@ -20,6 +20,9 @@ from firmext.study.writing import write
 #: Raise this whenever an older firmext could not read the new files. If older files then need a
 #: change to be read, make it to the manifest, at the end of ``_manifest``.
 FORMAT_VERSION = 1
+
+#: Bytes, unpacked. A small archive can unpack to any size, so this is checked before it is read.
+_LARGEST = {"file": 4 * 2**30, "manifest": 2**29}
 
 _FORMAT = "firmext"
 _MANIFEST = "manifest.json"
@@ -55,6 +58,10 @@ def save(result: Record, path: str | os.PathLike[str], *, plant_data: bool = Fal
     for number, array in enumerate(encoder.arrays):
         np.save(buffer := io.BytesIO(), array, allow_pickle=False)
         members[_ARRAY.format(number)] = buffer.getvalue()
+    if excess := _excess({name: len(content) for name, content in members.items()}):
+        raise SpecificationError(
+            f"The result is too large to save: {excess}. Leave plant_data off."
+        )
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
         for name, content in members.items():  # undated, so that equal results give equal files
             archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
@@ -67,29 +74,41 @@ def load(path: str | os.PathLike[str]) -> Any:
     Raises
     ------
     DataError
-        If the file is missing or damaged, or needs a newer firmext.
+        If the file is missing, damaged or too large, or needs a newer firmext.
     """
     file = checks.path("path", path)
     with concerning(file):
-        return _unpack(read_bytes(file))
+        try:
+            opened = file.open("rb")
+        except OSError as error:
+            raise DataError(f"Cannot read the file: {error.strerror}. Check its path.") from None
+        with opened:
+            return _unpack(opened)
 
 
-def _unpack(content: bytes) -> Record:
+def _unpack(file: BinaryIO) -> Record:
     fault = _UNREADABLE
     try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        with zipfile.ZipFile(file) as archive:
+            if excess := _excess({each.filename: each.file_size for each in archive.infolist()}):
+                raise DataError(f"The file is too large: {excess}. {_UNREADABLE}")
             manifest = _manifest(archive)
             if manifest["firmext_version"] != __version__:  # it may hold kinds or fields we lack
                 fault = f"The file is damaged, or too new. {_upgrade(manifest)}"
 
+            @cache
             def array(number: int) -> np.ndarray:
-                member = io.BytesIO(archive.read(_ARRAY.format(number)))
+                member = io.BytesIO(_read(archive, _ARRAY.format(number)))
                 return np.lib.format.read_array(member, allow_pickle=False)
 
             registry.import_all()
-            record = codec.decode(manifest["content"], array)
+            record = codec.decode(manifest["content"], array, manifest["firmext_version"])
     except DataError:
         raise
+    except MemoryError:
+        raise DataError(
+            f"The file needs more memory than is free. If it is small: {fault}"
+        ) from None
     except Exception:  # damage surfaces as almost any error of zipfile, zlib, NumPy or pandas
         raise DataError(fault) from None
     if not isinstance(record, Record):
@@ -97,8 +116,25 @@ def _unpack(content: bytes) -> Record:
     return record
 
 
+def _excess(sizes: dict[str, int]) -> str:
+    """Say which limit these members pass, if any."""
+    for part, size in {"file": sum(sizes.values()), "manifest": sizes.get(_MANIFEST, 0)}.items():
+        if size > _LARGEST[part]:
+            return f"unpacked, the {part} has {size:,} bytes, and the limit is {_LARGEST[part]:,}"
+    return ""
+
+
+def _read(archive: zipfile.ZipFile, name: str) -> bytes:
+    """Unpack no more than the size that the archive declares."""
+    member = archive.getinfo(name)
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise DataError(_UNREADABLE)
+    with archive.open(member) as opened:
+        return opened.read(member.file_size + 1)  # reaching the end verifies the checksum
+
+
 def _manifest(archive: zipfile.ZipFile) -> dict[str, Any]:
-    manifest = json.loads(archive.read(_MANIFEST))
+    manifest = json.loads(_read(archive, _MANIFEST))
     if manifest["format"] != _FORMAT:
         raise DataError(_UNREADABLE)
     if manifest["format_version"] > FORMAT_VERSION:

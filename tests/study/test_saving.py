@@ -1,5 +1,7 @@
+import dataclasses
 import io
 import json
+import os
 import zipfile
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +15,7 @@ from hypothesis import strategies as st
 import firmext as fx
 from firmext.estimation.convergence import Convergence
 from firmext.records import Record
+from firmext.study import saving
 from tests.study import toy
 from tests.study.sameness import assert_same
 
@@ -133,6 +136,51 @@ def test_a_foreign_or_newer_file_is_refused(file, changes, message):
     rewrite(file, {"manifest.json": json.dumps(manifest)})
     with pytest.raises(fx.DataError, match=rf"result\.fxr: .*{message}"):
         fx.load(file)
+
+
+@pytest.mark.parametrize("part", ["file", "manifest"])
+def test_an_oversized_file_is_neither_unpacked_nor_written(file, monkeypatch, part):
+    fx.save(large := holding([np.zeros(1000), "x" * 8000]), file)
+    assert file.stat().st_size < 5000
+    monkeypatch.setitem(saving._LARGEST, part, 5000)
+    monkeypatch.setattr(saving, "_read", lambda *_: pytest.fail("It began to unpack."))
+    with pytest.raises(fx.DataError, match=f"too large: unpacked, the {part} .* limit is 5,000"):
+        fx.load(file)
+    with pytest.raises(fx.SpecificationError, match="too large to save"):
+        fx.save(large, file)
+
+
+def test_an_array_that_claims_more_than_it_holds_is_refused(file):
+    fx.save(holding(np.zeros(1)), file)
+    header = {"descr": "<f8", "fortran_order": False, "shape": (10**15,)}
+    np.lib.format.write_array_header_1_0(claim := io.BytesIO(), header)
+    rewrite(file, {"arrays/0.npy": claim.getvalue()})
+    with pytest.raises(fx.DataError, match="damaged"):
+        fx.load(file)
+
+
+def test_a_result_keeps_the_version_that_computed_it(file):
+    fx.save(dataclasses.replace(toy.fit(), firmext_version="0.0.1"), file)
+    assert fx.load(file).firmext_version == "0.0.1"
+    manifest = json.loads(members(file)["manifest.json"]) | {"firmext_version": "0.0.2"}
+    del manifest["content"]["fields"]["firmext_version"]
+    rewrite(file, {"manifest.json": json.dumps(manifest)})
+    assert fx.load(file).firmext_version == "0.0.2"
+
+
+def test_a_missing_file_and_a_folder_are_refused(tmp_path):
+    with pytest.raises(fx.DataError, match="Cannot read the file"):
+        fx.load(tmp_path / "absent.fxr")
+    with pytest.raises(fx.SpecificationError, match="It is a folder"):
+        fx.save(holding(1), tmp_path)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has other permissions and links")
+def test_saving_again_keeps_a_link_and_a_private_file_private(tmp_path):
+    (file := tmp_path / "result.fxr").touch(0o600)
+    (link := tmp_path / "latest.fxr").symlink_to(file)
+    fx.save(holding(2), link)
+    assert (fx.load(file).residual, file.stat().st_mode & 0o777) == (2, 0o600)
 
 
 def test_a_pickled_array_is_not_opened(file):

@@ -1,0 +1,223 @@
+"""``compare``: several results side by side, as a paper's table."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import pandas as pd
+
+from firmext import checks
+from firmext.errors import SpecificationError, suggest
+from firmext.estimation import display
+from firmext.estimation.groups import Groups
+from firmext.estimation.result import Result
+from firmext.study import typesetting
+from firmext.study.typesetting import Cell, Layout, Row
+from firmext.study.writing import write
+
+_LEVELS = (0.1, 0.05, 0.01)
+_MOST_DIGITS = 15
+_SHORT = 32  # a statistic in words is shown unasked if it has a digit and fits in a column
+
+
+class Comparison:
+    """What ``compare`` returns. It prints as text, and a notebook shows it as a table.
+
+    ``to_latex``, ``to_html`` and ``to_markdown`` return text, and also write it if given a path.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The numbers with every digit, a column a result. Statistics in words are left out."""
+        layout = self._layout
+        rows = [
+            row
+            for row in (*layout.estimates, *layout.statistics)
+            if row.kind != "statistic" or any(isinstance(cell.value, Real) for cell in row.cells)
+        ]
+        numbers = [
+            [cell.value if isinstance(cell.value, Real) else math.nan for cell in row.cells]
+            for row in rows
+        ]
+        labels = [[row.label for row in rows], [row.kind for row in rows]]
+        index = pd.MultiIndex.from_arrays(labels, names=["name", "kind"])
+        return pd.DataFrame(numbers, index, list(layout.names), dtype=float)
+
+    def summary(self) -> str:
+        """The table as plain text."""
+        return typesetting.text(self._layout)
+
+    def to_latex(self, path: str | os.PathLike[str] | None = None) -> str:
+        """A ``tabular`` to input into a ``table``. It needs the package booktabs, and no other."""
+        return _written(typesetting.latex(self._layout), path)
+
+    def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
+        """A ``<table>`` that carries its own style."""
+        return _written(typesetting.html(self._layout), path)
+
+    def to_markdown(self, path: str | os.PathLike[str] | None = None) -> str:
+        """A pipe table, as GitHub, Quarto and Pandoc read them."""
+        return _written(typesetting.markdown(self._layout), path)
+
+    def to_excel(self, path: str | os.PathLike[str]) -> None:
+        """Write an .xlsx workbook whose cells are numbers with every digit. It needs openpyxl."""
+        file = checks.path("path", path)
+        if file.suffix.lower() != ".xlsx":
+            raise SpecificationError(f"Excel opens this format only as .xlsx. Rename {file.name}.")
+        write(file, typesetting.workbook(self._layout))
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+
+def compare(
+    *results: Result | Sequence[Result] | Mapping[Any, Result],
+    parameters: Sequence[str] | None = None,
+    statistics: Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    digits: int = 3,
+    stars: bool = False,
+) -> Comparison:
+    """Set results of any models side by side, with standard errors in parentheses.
+
+    Parameters
+    ----------
+    results
+        Results, a list of them, a dict of them by the heading to show, or what ``fit(by=...)``
+        returned. Columns without a heading are numbered.
+    parameters, statistics : list of str, optional
+        The rows to show, in order. Statistics are named as in the head of a summary. By default
+        every parameter is shown, and every statistic that is a number or a short test.
+    labels : dict, optional
+        Words to show in place of the names of parameters or statistics.
+    digits : int
+        Decimal places. A number that would round to zero is written with an exponent.
+    stars : bool
+        Mark p-values below 0.1, 0.05 and 0.01.
+    """
+    named, missing = _by_heading(results)
+    if checks.whole("digits", digits, least=0) > _MOST_DIGITS:
+        raise SpecificationError(f"digits may be at most {_MOST_DIGITS}; got {digits}.")
+    stars = checks.flag("stars", stars)
+    facts = [each._raw_facts() for each in named.values()]
+    all_parameters = list(dict.fromkeys(name for each in named.values() for name in each.names))
+    all_statistics = list(dict.fromkeys(label for each in facts for label in each))
+    if labels is not None and not isinstance(labels, Mapping):
+        raise SpecificationError("labels must map names to the words to show for them.")
+    words = {name: str(text) for name, text in (labels or {}).items()}
+    _chosen("labels", list(words), all_parameters + all_statistics)
+    if statistics is None:
+        statistics = [
+            label
+            for label in all_statistics
+            if label not in ("Standard errors", "Converged")
+            and any(_is_brief(each.get(label)) for each in facts)
+        ]
+
+    columns = [_estimate_cells(each, digits, stars) for each in named.values()]
+    estimates = [
+        Row(words.get(name, name), kind, [each.get((name, kind), Cell()) for each in columns])
+        for name in _chosen("parameters", parameters, all_parameters)
+        for kind in ("estimate", "std_error")
+    ]
+    foot = [
+        Row(words.get(name, name), "statistic", [_fact(each.get(name), digits) for each in facts])
+        for name in _chosen("statistics", statistics, all_statistics)
+    ]
+    return Comparison(Layout(list(named), estimates, foot, _notes(named, stars) + missing))
+
+
+def _by_heading(given: tuple[Any, ...]) -> tuple[dict[str, Result], list[str]]:
+    """Each result under its heading, and a note for each group that has none."""
+    pairs: list[tuple[str | None, Any]] = []
+    missing = []
+    for each in given:
+        if isinstance(each, Groups):
+            pairs += [(each._name(key), result) for key, result in each.items()]
+            missing += [f"The fit failed for {each._name(key)}." for key in each.failed]
+        elif isinstance(each, Mapping):
+            pairs += [(str(key), result) for key, result in each.items()]
+        else:
+            pairs += [(None, one) for one in (each if isinstance(each, list | tuple) else [each])]
+    named: dict[str, Result] = {}
+    for number, (heading, result) in enumerate(pairs, 1):
+        heading = f"({number})" if heading is None else heading
+        if not isinstance(result, Result):
+            raise SpecificationError(
+                f"compare takes what fit() returns, but column {heading} is a "
+                f"{type(result).__name__}. To write a file, use compare(...).to_latex(path)."
+            )
+        if heading in named:
+            raise SpecificationError(f"Two columns are headed {heading!r}. Name them in a dict.")
+        named[heading] = result
+    if not named:
+        raise SpecificationError("compare needs at least one result, as in compare([ols, acf]).")
+    return named, missing
+
+
+def _chosen(option: str, wanted: Sequence[str] | None, known: list[str]) -> list[str]:
+    if wanted is None:
+        return known
+    names = list(wanted) if isinstance(wanted, list | tuple | pd.Index) else [wanted]
+    for name in names:
+        if name not in known:
+            raise SpecificationError(
+                f"{option} names {name!r}, which no result has. {suggest(name, known)}"
+            )
+    return list(dict.fromkeys(map(str, names)))
+
+
+def _estimate_cells(result: Result, digits: int, stars: bool) -> dict[tuple[str, str], Cell]:
+    cells = {}
+    numbers = zip(result.names, result.params, result.std_errors, result.pvalues, strict=True)
+    for name, estimate, error, pvalue in numbers:
+        marks = sum(pvalue < level for level in _LEVELS) if stars and error > 0 else 0
+        cells[name, "estimate"] = Cell(estimate, digits, stars=marks)
+        cells[name, "std_error"] = Cell(error, digits, bracketed=True)
+    return cells
+
+
+def _is_brief(value: object) -> bool:
+    if isinstance(value, str):
+        return len(value) <= _SHORT and (" = " in value or value.replace(".", "").isdigit())
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _fact(value: Any, digits: int) -> Cell:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    return Cell(value if is_number else display.cell(value), digits)
+
+
+def _notes(named: dict[str, Result], stars: bool) -> list[str]:
+    """How the errors were computed, and which columns a reader should doubt."""
+    kinds: dict[str, list[str]] = {}
+    for heading, result in named.items():
+        kinds.setdefault(result.cov_type, []).append(heading)
+    errors = [
+        f"{kind} for {', '.join(headings)}" if len(kinds) > 1 else kind
+        for kind, headings in kinds.items()
+    ]
+    notes = [f"Standard errors in parentheses: {'; '.join(errors)}."]
+    if stars:
+        notes.append(", ".join(f"{'*' * n} p < {p}" for n, p in enumerate(_LEVELS, 1)) + ".")
+    if stuck := [heading for heading, result in named.items() if not result.converged]:
+        notes.append(f"Did not converge: {', '.join(stuck)}.")
+    if warned := [heading for heading, result in named.items() if result.warnings]:
+        notes.append(f"The summary has warnings for {', '.join(warned)}.")
+    return notes
+
+
+def _written(text: str, path: str | os.PathLike[str] | None) -> str:
+    if path is not None:
+        write(checks.path("path", path), text.encode())
+    return text
