@@ -23,6 +23,7 @@ from firmext.errors import (
     SpecificationError,
 )
 from firmext.estimation import Result
+from firmext.estimation.experiments import monte_carlo
 from firmext.models.registry import MODELS as _MODELS
 
 if _TYPE_CHECKING:
@@ -49,6 +50,7 @@ __all__ = [
     "estimation",
     "kernels",
     "load",
+    "monte_carlo",
     "read_panel",
     "report",
     "save",

@@ -44,6 +44,12 @@ def positive(name: str, value: object) -> float:
     return number
 
 
+def share(name: str, value: object) -> float:
+    if not 0 < (number := finite(name, value)) < 1:
+        raise SpecificationError(f"{name} must lie between 0 and 1, such as 0.95; got {value!r}.")
+    return number
+
+
 def discount_factor(value: object) -> float:
     number = finite("discount", value)
     if not 0 <= number < 1:

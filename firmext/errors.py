@@ -21,6 +21,10 @@ class SpecificationError(FirmextError, ValueError):
     """An argument or option is not valid."""
 
 
+class Mistake(SpecificationError):
+    """A fault in the whole call, which is not to be counted as one group's or draw's failure."""
+
+
 class EstimationError(FirmextError, ValueError):
     """The data do not identify the model, or the model has no solution at these values."""
 

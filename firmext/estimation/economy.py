@@ -12,7 +12,8 @@ import pandas as pd
 
 from firmext import checks
 from firmext.errors import EstimationError, SpecificationError, announce, silenced, suggest
-from firmext.estimation.resampling import Checkpoint, replicate
+from firmext.estimation.checkpoint import Checkpoint
+from firmext.estimation.resampling import replicate
 from firmext.estimation.result import Result
 from firmext.records import Floats, Record
 
@@ -80,8 +81,7 @@ class StructuralResult(Result):
         n_jobs, checkpoint
             As for a bootstrap. The experiment's own ``seed`` also seeds the draws.
         """
-        if not 0 < checks.finite("level", level) < 1:
-            raise SpecificationError(f"level must lie between 0 and 1, such as 0.95; got {level}.")
+        checks.share("level", level)
         if draws and not self.converged:
             raise EstimationError("The fit did not converge, so there are no estimates to draw.")
         if draws is not None and checks.whole("draws", draws, least=0):

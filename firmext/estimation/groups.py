@@ -12,6 +12,7 @@ import pandas as pd
 from firmext.data import Panel, columns
 from firmext.errors import DataError, EstimationError, suggest
 from firmext.estimation import display
+from firmext.estimation.checkpoint import part_of_run
 from firmext.estimation.result import Result
 from firmext.records import Record
 
@@ -194,7 +195,8 @@ def attempt(
     results, failed = {}, {}
     for label, fit in tasks:
         try:
-            results[label] = fit()
+            with part_of_run(label):
+                results[label] = fit()
         except (DataError, EstimationError) as error:
             failed[label] = str(error)
     if not results:

@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-import os
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable
+from contextlib import closing
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from firmext import checks
-from firmext.errors import FirmextError, silenced
+from firmext.errors import FirmextError, Mistake, silenced
+from firmext.estimation.checkpoint import Checkpoint, Ledger, Outcome
+from firmext.estimation.cluster import Parcel, shipped
 from firmext.kernels.runtime import one_thread
 from firmext.records import Floats
 
-#: The folder in which finished draws are kept, if any.
-Checkpoint = str | os.PathLike[str] | None
-
-#: Draws are handed to workers in this many batches at most, whatever the number of workers.
+#: Draws go to workers in about this many batches, or more if they are kept or workers are many.
 _BATCHES = 40
+
+_in_a_draw = ContextVar("in_a_draw", default=False)
 
 
 @dataclass(frozen=True)
@@ -69,28 +71,31 @@ def replicate(
     Draw i gets child i of ``SeedSequence(seed)``, whichever worker runs it. A draw that raises a
     ``FirmextError`` has failed: it is counted under the first sentence of the message.
     """
-    from joblib import Parallel, delayed
     from tqdm.auto import tqdm
 
     checks.whole("seed", seed, least=0)
     if n_jobs is not None and n_jobs != -1:
         checks.whole("n_jobs", n_jobs)
-    length = max(1, -(-draws // _BATCHES))
-    batches = [range(first, min(first + length, draws)) for first in range(0, draws, length)]
-    tasks = [delayed(_run_batch)(estimate, seed, batch) for batch in batches]
-    try:
-        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
-    except ValueError:  # joblib's "multiprocessing" back end cannot stream its results
-        parallel = Parallel(n_jobs=n_jobs)
-
-    outcomes: list[Floats | str] = []
-    hidden = False if "ipykernel" in sys.modules else None  # None: shown on a terminal only
-    with tqdm(total=draws, desc=label, disable=hidden, delay=1, leave=False) as bar:
-        for finished in parallel(tasks):
-            outcomes += finished
-            bar.update(len(finished))
-    estimates = [outcome for outcome in outcomes if not isinstance(outcome, str)]
-    failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
+    outcomes: dict[int, Outcome] = {}
+    ledger = None
+    if checkpoint is not None:
+        ledger = Ledger(checkpoint, label, (estimate, size, draws, seed))
+        outcomes |= ledger.outcomes
+    left = [draw for draw in range(draws) if draw not in outcomes]
+    # None shows the bar on a terminal only.
+    hidden = _in_a_draw.get() or (False if "ipykernel" in sys.modules else None)
+    progress = tqdm(
+        total=draws, initial=len(outcomes), desc=label, disable=hidden, delay=1, leave=False
+    )
+    with progress, closing(_run(estimate, seed, left, n_jobs, ledger is not None)) as batches:
+        for finished in batches:
+            outcomes |= finished
+            if ledger:
+                ledger.add(finished)
+            progress.update(len(finished))
+    ordered = [outcomes[draw] for draw in range(draws)]
+    estimates = [outcome for outcome in ordered if not isinstance(outcome, str)]
+    failures = Counter(outcome for outcome in ordered if isinstance(outcome, str))
     return Draws(np.reshape(estimates, (len(estimates), size)), dict(failures))
 
 
@@ -130,15 +135,43 @@ def _on_resample(
     return estimate(plant_weights(generator, n_plants))
 
 
-def _run_batch(
-    estimate: Callable[[np.random.Generator], Floats], seed: int, batch: Iterable[int]
-) -> list[Floats | str]:
-    outcomes: list[Floats | str] = []
-    with one_thread(), silenced():
-        for draw in batch:
-            generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(draw,)))
-            try:
-                outcomes.append(estimate(generator))
-            except FirmextError as error:
-                outcomes.append(str(error).split(". ")[0].rstrip(".") + ".")
+def _run(
+    estimate: Callable[[np.random.Generator], Floats],
+    seed: int,
+    draws: list[int],
+    n_jobs: int | None,
+    kept: bool,
+) -> Generator[dict[int, Outcome], None, None]:
+    """Yield the draws' outcomes in batches, as they finish."""
+    from joblib import Parallel, delayed, effective_n_jobs
+
+    if _in_a_draw.get() or not draws:  # the outer loop has every worker busy
+        yield _run_batch(Parcel(estimate), seed, draws)
+        return
+    count = max(_BATCHES * (5 if kept else 1), 4 * effective_n_jobs(n_jobs))
+    length = -(-len(draws) // count)
+    try:
+        parallel = Parallel(n_jobs=n_jobs, batch_size=1, return_as="generator_unordered")
+    except ValueError:  # joblib's "multiprocessing" back end cannot stream its results
+        parallel = Parallel(n_jobs=n_jobs)
+    with shipped(estimate) as parcel:
+        batches = (draws[first : first + length] for first in range(0, len(draws), length))
+        yield from parallel(delayed(_run_batch)(parcel, seed, batch) for batch in batches)
+
+
+def _run_batch(parcel: Parcel, seed: int, batch: Iterable[int]) -> dict[int, Outcome]:
+    estimate, outcomes = parcel.open(), dict[int, Outcome]()
+    token = _in_a_draw.set(True)
+    try:
+        with one_thread(), silenced():
+            for draw in batch:
+                generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(draw,)))
+                try:
+                    outcomes[draw] = estimate(generator)
+                except Mistake:
+                    raise
+                except FirmextError as error:
+                    outcomes[draw] = str(error).split(". ")[0].rstrip(".") + "."
+    finally:
+        _in_a_draw.reset(token)
     return outcomes

@@ -59,6 +59,7 @@ def describe(
         ),
         notes=_notes(fit, tests),
         specification=specification,
+        data_hash=sample.data_hash(),
         tests=pd.DataFrame(
             np.array([(test.value, test.freedom, test.pvalue) for test in tests.values()]),
             pd.Index(list(tests), name="test"),

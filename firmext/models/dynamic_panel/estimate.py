@@ -8,6 +8,7 @@ import numpy as np
 
 from firmext.errors import EstimationError, SpecificationError
 from firmext.estimation import gmm
+from firmext.estimation.checkpoint import Checkpoint
 from firmext.estimation.resampling import Draws, plant_bootstrap
 from firmext.models.dynamic_panel.equations import Equations
 from firmext.models.dynamic_panel.identification import check_regressors
@@ -114,7 +115,9 @@ def estimate(
     return Estimate(equations, both, solution, covariance, kind)
 
 
-def resample(fit: Estimate, *, draws: int, seed: int, n_jobs: int | None) -> Draws:
+def resample(
+    fit: Estimate, *, draws: int, seed: int, n_jobs: int | None, checkpoint: Checkpoint
+) -> Draws:
     """Estimate again on draws of whole plants.
 
     An overidentified model does not hold exactly in the sample, so each draw's moments are centred
@@ -124,7 +127,13 @@ def resample(fit: Estimate, *, draws: int, seed: int, n_jobs: int | None) -> Dra
     redo = partial(_on_draw, equations, steps, fit.steps.fixed, fit.solution.moments)
     size = equations.n_coefficients
     return plant_bootstrap(
-        redo, len(equations.plant_rows), size=size, draws=draws, seed=seed, n_jobs=n_jobs
+        redo,
+        len(equations.plant_rows),
+        size=size,
+        draws=draws,
+        seed=seed,
+        n_jobs=n_jobs,
+        checkpoint=checkpoint,
     )
 
 

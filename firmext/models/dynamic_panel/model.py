@@ -12,6 +12,7 @@ from firmext import checks
 from firmext.data import Panel, Sample, select
 from firmext.errors import SpecificationError, announce
 from firmext.estimation import resampling
+from firmext.estimation.checkpoint import Checkpoint
 from firmext.estimation.groups import Groups
 from firmext.kernels import runtime
 from firmext.models.dynamic_panel import variables
@@ -81,6 +82,7 @@ class DynamicPanel:
         bootstrap: int | None = None,
         seed: int = 0,
         n_jobs: int | None = None,
+        checkpoint: Checkpoint = None,
         by: str | Sequence[str] | None = None,
     ) -> Any:
         """Estimate by the GMM of Arellano and Bond (1991), or of Blundell and Bond (1998).
@@ -112,6 +114,8 @@ class DynamicPanel:
             Take errors and intervals from this many draws of whole plants.
         seed, n_jobs : int
             The bootstrap's seed, and its number of workers.
+        checkpoint : path, optional
+            A folder that keeps the finished draws, so that a run that is killed can resume.
         by : str or list of str, optional
             Estimate each group, such as an industry, on its own rows.
 
@@ -145,7 +149,9 @@ class DynamicPanel:
         if exogenous_in_levels and method != "system":
             raise SpecificationError("exogenous_in_levels=True needs method='system'.")
         ranges = variables.instrument_ranges(instrument_lags, self._roles, self._lags)
-        run = partial(self._fit, ranges=ranges, options=options, n_jobs=n_jobs)
+        run = partial(
+            self._fit, ranges=ranges, options=options, n_jobs=n_jobs, checkpoint=checkpoint
+        )
         result = (
             run(self._sample)
             if by is None
@@ -159,7 +165,12 @@ class DynamicPanel:
         return select(panel, [], self._roles)
 
     def _fit(
-        self, sample: Sample, ranges: dict[str, range], options: dict[str, Any], n_jobs: int | None
+        self,
+        sample: Sample,
+        ranges: dict[str, range],
+        options: dict[str, Any],
+        n_jobs: int | None,
+        checkpoint: Checkpoint,
     ) -> DynamicPanelResult:
         dropped = sample.dropped
         if any(np.isnan(values).any() for values in sample.values.values()):
@@ -182,6 +193,10 @@ class DynamicPanel:
             draws = None
             if options["bootstrap"]:
                 draws = resample(
-                    fit, draws=options["bootstrap"], seed=options["seed"], n_jobs=n_jobs
+                    fit,
+                    draws=options["bootstrap"],
+                    seed=options["seed"],
+                    n_jobs=n_jobs,
+                    checkpoint=checkpoint,
                 )
             return describe(fit, draws, sample, dropped, {"columns": self._columns, "fit": options})

@@ -7,6 +7,7 @@ import pandas as pd
 import scipy
 
 from firmext.data import Panel, Sample, select
+from firmext.estimation.checkpoint import Checkpoint
 from firmext.estimation.resampling import Draws, plant_bootstrap
 from firmext.kernels import runtime
 from firmext.models.production import remarks
@@ -22,7 +23,14 @@ _ROUNDING = 1e-12
 
 
 def estimate(
-    panel: Panel, roles: Roles, options: Options, *, bootstrap: int, seed: int, n_jobs: int | None
+    panel: Panel,
+    roles: Roles,
+    options: Options,
+    *,
+    bootstrap: int,
+    seed: int,
+    n_jobs: int | None,
+    checkpoint: Checkpoint,
 ) -> ProductionResult:
     with runtime.serial_blas:
         sample, variables = read_variables(panel, roles, options)
@@ -32,7 +40,13 @@ def estimate(
         if bootstrap and all(record.converged for record in fit.convergence.values()):
             size = fit.coefficients.size
             draws = plant_bootstrap(
-                chain.refit, sample.n_plants, size=size, draws=bootstrap, seed=seed, n_jobs=n_jobs
+                chain.refit,
+                sample.n_plants,
+                size=size,
+                draws=bootstrap,
+                seed=seed,
+                n_jobs=n_jobs,
+                checkpoint=checkpoint,
             )
         kept = draws.estimates if draws and len(draws.estimates) > 1 else None
         covariance = draws.covariance() if draws else fit.covariance
@@ -76,6 +90,7 @@ def estimate(
             "fit": asdict(options)
             | {"fixed": variables.fixed, "bootstrap": bootstrap, "seed": seed},
         },
+        data_hash=sample.data_hash(),
         n_plants=sample.n_plants,
         n_lagged=int(sample.has_lag.sum()),
         n_imputed=int(imputed.sum()),

@@ -9,6 +9,7 @@ from typing import Any
 from firmext import checks, errors
 from firmext.data import Panel, select
 from firmext.data.columns import listed
+from firmext.estimation.checkpoint import Checkpoint
 from firmext.estimation.groups import attempt
 from firmext.estimation.resampling import bootstrap_draws
 from firmext.models.production.comparison import MethodComparison, ProductionGroups, correlations
@@ -89,6 +90,7 @@ class ProductionFunction:
         bootstrap: int | None = None,
         seed: int = 0,
         n_jobs: int | None = None,
+        checkpoint: Checkpoint = None,
         by: str | Sequence[str] | None = None,
     ) -> Any:
         """Estimate the elasticities and each row's productivity.
@@ -123,6 +125,8 @@ class ProductionFunction:
             Draws of whole plants, in each of which every stage is estimated again.
         seed, n_jobs : int
             For the bootstrap. The estimates depend on neither, and the errors only on the seed.
+        checkpoint : path, optional
+            A folder that keeps the finished draws, so that a run that is killed can resume.
         by : str or list of str, optional
             Fit each group of rows, such as an industry, on its own.
 
@@ -135,7 +139,7 @@ class ProductionFunction:
             method, degree, law_degree, selection, second_stage, translog, form,
             trend, time_effects, start, tol, max_iter, fixed,
         )  # fmt: skip
-        run = self._runner(options, bootstrap, seed, n_jobs)
+        run = self._runner(options, bootstrap, seed, n_jobs, checkpoint)
         result = (
             run(self._panel) if by is None else ProductionGroups.from_panel(self._panel, by, run)
         )
@@ -150,6 +154,7 @@ class ProductionFunction:
         bootstrap: int | None = None,
         seed: int = 0,
         n_jobs: int | None = None,
+        checkpoint: Checkpoint = None,
         **options: Any,
     ) -> MethodComparison:
         """Fit by several methods, and correlate their productivities with each other and with size.
@@ -165,7 +170,9 @@ class ProductionFunction:
         runners = {}
         for method in listed("methods", methods):
             own = {n: value for n, value in options.items() if method in ONLY_FOR.get(n, METHODS)}
-            runners[method] = self._runner(Options(method, **own), bootstrap, seed, n_jobs)
+            runners[method] = self._runner(
+                Options(method, **own), bootstrap, seed, n_jobs, checkpoint
+            )
         results, failed = attempt(
             "method", ((key, partial(run, self._panel)) for key, run in runners.items())
         )
@@ -180,10 +187,21 @@ class ProductionFunction:
         return comparison
 
     def _runner(
-        self, options: Options, bootstrap: int | None, seed: int, n_jobs: int | None
+        self,
+        options: Options,
+        bootstrap: int | None,
+        seed: int,
+        n_jobs: int | None,
+        checkpoint: Checkpoint,
     ) -> Callable[[Panel], ProductionResult]:
         options.check_against(self._roles)
         draws, seed = bootstrap_draws(bootstrap), checks.whole("seed", seed, least=0)
         return partial(
-            estimate, roles=self._roles, options=options, bootstrap=draws, seed=seed, n_jobs=n_jobs
+            estimate,
+            roles=self._roles,
+            options=options,
+            bootstrap=draws,
+            seed=seed,
+            n_jobs=n_jobs,
+            checkpoint=checkpoint,
         )

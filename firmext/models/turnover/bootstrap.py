@@ -10,6 +10,7 @@ from firmext.errors import EstimationError
 from firmext.estimation.resampling import plant_weights
 from firmext.models.turnover.estimate import estimate
 from firmext.models.turnover.laws import Law, productivity_law
+from firmext.models.turnover.names import LAWS
 from firmext.models.turnover.observed import Observed
 from firmext.models.turnover.options import Options
 from firmext.records import Floats
@@ -17,7 +18,7 @@ from firmext.records import Floats
 
 @dataclass(frozen=True)
 class ChainDraw:
-    """One draw of the seven parameters, in three parts: the data have three kinds of luck.
+    """One draw of the seven parameters and then of the laws. The data have three kinds of luck.
 
     Plants are resampled, for productivity, its law and the exit choices. The aggregate laws rest on
     a few years that all plants share, so they are drawn from their sampling distribution. The
@@ -26,6 +27,7 @@ class ChainDraw:
 
     observed: Observed
     aggregate_laws: Sequence[Law]
+    market_law: Law
     options: Options
     #: Estimates productivity again for given weights on the plants; None if it is a plain column.
     productivity: Callable[[Floats], Floats] | None
@@ -46,7 +48,8 @@ class ChainDraw:
         fit = estimate(observed, laws, options, row_weights, year_weights)
         if fit.failures:
             raise EstimationError(fit.failures[0].split(":")[0])
-        return fit.parameters
+        laws |= _redraw(self.market_law, generator)
+        return np.append(fit.parameters, [laws[name] for name in LAWS])
 
 
 def _redraw(law: Law, generator: np.random.Generator) -> dict[str, float]:

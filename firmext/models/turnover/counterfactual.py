@@ -38,7 +38,7 @@ class TurnoverCounterfactual(Counterfactual):
     beliefs: pd.DataFrame
 
     def figures(self) -> dict[str, Figure]:
-        return {"paths": figures.scenario_paths(self.frame, _OTHER_LAW)}
+        return {"paths": figures.scenario_paths(self.frame, _OTHER_LAW, self._shade)}
 
     def _headline(self) -> pd.DataFrame:
         frame = self.frame
@@ -54,8 +54,7 @@ class TurnoverCounterfactual(Counterfactual):
         return {
             "paths": "The scenario against the benchmark, averaged over random paths: percent for "
             "the exchange rate, demand and plants; 100 times the change in mean log productivity; "
-            "percentage points for entry and exit, which are dated by the year of the decision. "
-            "The paths take the estimates as exact.",
+            "percentage points for entry and exit, which are dated by the year of the decision.",
             "levels": "Plants, mean log productivity and percentage rates in each scenario.",
             "beliefs": "The law of demand per plant that plants believe in each scenario.",
         }

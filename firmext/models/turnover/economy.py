@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import field
@@ -14,20 +13,21 @@ import pandas as pd
 from firmext import checks
 from firmext.data import Panel
 from firmext.dynamic.bellman import unsolved
-from firmext.errors import SpecificationError, announce, suggest
+from firmext.errors import SpecificationError, announce
+from firmext.estimation.economy import Economy
+from firmext.estimation.result import Result
 from firmext.kernels.runtime import serial_blas
 from firmext.models.turnover import names
 from firmext.models.turnover.counterfactual import TurnoverCounterfactual, run_experiment
 from firmext.models.turnover.grid import Bounds, Grid, grid_shape
 from firmext.models.turnover.simulate import simulate_panel
 from firmext.models.turnover.solution import TurnoverSolution, solve_economy
-from firmext.records import Record
 
 # Canada's dollar from 1973: down 30% by 1985, up 23% by 1991, down 19% by 1997.
 _SWINGS = np.interp(range(1, 25), [0, 12, 18, 24], np.log([1, 0.7, 1.23, 0.81]).cumsum())
 
 
-class TurnoverEconomy(Record):
+class TurnoverEconomy(Economy):
     """An industry whose plants enter and exit as productivity, demand and the exchange rate move.
 
     Every field is a keyword, and docs/turnover.md describes each. The defaults are Tomlin's (2010)
@@ -114,17 +114,13 @@ class TurnoverEconomy(Record):
 
     def replace(self, **changes: Any) -> TurnoverEconomy:
         """Return a copy with some fields changed."""
-        for name in changes:
-            if name not in self.__dataclass_fields__:
-                hint = suggest(name, self.__dataclass_fields__)
-                raise SpecificationError(f"A TurnoverEconomy has no {name!r}. {hint}")
         # The fit's doubts about a value no longer apply once the user has chosen it.
         doubts: dict[str, Any] = {
             "cautions": {name: text for name, text in self.cautions.items() if name not in changes}
         }
         if not changes.keys().isdisjoint(names.MARKET_LAW):
             doubts["other_market_law"] = None
-        return dataclasses.replace(self, **(doubts | changes))
+        return super().replace(**(doubts | changes))
 
     def solve(self, *, tol: float = 1e-10) -> TurnoverSolution:
         """Solve a plant's choice between staying and exit, under the laws of motion."""
@@ -216,6 +212,19 @@ class TurnoverEconomy(Record):
             )
         announce(outcome.warnings)
         return outcome
+
+    def _refit(self, panel: Panel, simulated: Mapping[str, Any], **options: Any) -> Result:
+        from firmext.models.turnover.model import Turnover
+
+        known = {
+            "discount": self.discount,
+            "entry_rule": self.entry_rule,
+            "potential_entrants": round(self.potential_entrants * simulated.get("scale", 1)),
+        }
+        model: Any = Turnover(
+            panel, productivity="productivity", demand="demand", exchange_rate="exchange_rate"
+        )
+        return model.fit(**known | options)
 
     def _grid(self) -> Grid:
         return Grid(grid_shape(self.grid), self.bounds, self.discretisation, self.interpolation)

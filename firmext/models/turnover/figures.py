@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -62,17 +63,19 @@ def model_fit(by_year: pd.DataFrame, runs: Floats, statistics: tuple[str, ...]) 
     return figure
 
 
-def scenario_paths(frame: pd.DataFrame, other_suffix: str) -> Figure:
+def scenario_paths(
+    frame: pd.DataFrame, other_suffix: str, shade: Callable[[Any, str], None]
+) -> Figure:
     figure, panels = new_figure(3, 2)
     for axes, (column, (title, unit)) in zip(panels, _PATHS.items(), strict=True):
         axes.axhline(0, color="0.6", linewidth=0.8)
+        lines = {column: "As estimated", column + other_suffix: "If demand ignores the rate"}
         if column == "entry_rate":
-            axes.plot(frame["entry_rate"], label="Entry")
-            axes.plot(frame["exit_rate"], label="Exit")
-        else:
-            axes.plot(frame[column], label="As estimated")
-        if column + other_suffix in frame:
-            axes.plot(frame[column + other_suffix], "--", label="If demand ignores the rate")
+            lines = {"entry_rate": "Entry", "exit_rate": "Exit"}
+        for name, label in lines.items():
+            if name in frame:
+                axes.plot(frame[name], "--" if name.endswith(other_suffix) else "-", label=label)
+                shade(axes, name)
         if len(axes.lines) > 2 and column != "productivity":  # which shares the plants' legend
             axes.legend(frameon=False)
         axes.set_title(title, loc="left")

@@ -1,5 +1,6 @@
 """Turning an estimate into a result: its standard errors, tables, warnings and fitted economy."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -29,7 +30,11 @@ def build_result(
     production: Result | None,
     specification: dict[str, Any],
 ) -> TurnoverResult:
-    errors = delta_method(fit, laws.believed, options)
+    law_draws = None
+    if draws:
+        estimates, law_draws = np.hsplit(draws.estimates, [len(names.PARAMETERS)])
+        draws = Draws(estimates, draws.failures)
+    errors = delta_method(fit, laws, options)
     covariance, intervals, how = _precision(fit, errors, draws, options, production is not None)
     tables = _tables(observed, laws, fit, options, errors, specification["columns"]["describe"])
     cautions = diagnostics.weak_parameters(fit.parameters, intervals)
@@ -78,10 +83,19 @@ def build_result(
             other_market_law=other_law,
             **laws.market.by_name(),
         ),
+        data_hash=_data_hash(observed),
+        joint_errors=errors.joint_errors,
+        law_draws=law_draws,
         production=production,
         table_columns=tables,
         first_productivities=describe.first_productivities(observed),
     )
+
+
+def _data_hash(observed: Observed) -> str:
+    """Productivity counts as data, whether it is a column or was estimated."""
+    values = observed.sample.values | {"": observed.productivity}
+    return dataclasses.replace(observed.sample, values=values).data_hash()
 
 
 def _precision(

@@ -5,6 +5,7 @@ from typing import Any
 
 from firmext.data import Panel, select
 from firmext.errors import announce
+from firmext.estimation.checkpoint import Checkpoint
 from firmext.estimation.groups import Groups
 from firmext.estimation.resampling import replicate
 from firmext.kernels.runtime import serial_blas
@@ -14,6 +15,7 @@ from firmext.models.turnover.estimate import estimate
 from firmext.models.turnover.exit import check_identified
 from firmext.models.turnover.findings import build_result
 from firmext.models.turnover.laws import fit_laws, long_series
+from firmext.models.turnover.names import LAWS
 from firmext.models.turnover.observed import observe
 from firmext.models.turnover.options import Options, check_options
 from firmext.models.turnover.result import TurnoverResult
@@ -88,6 +90,7 @@ class Turnover:
         bootstrap: int | None = None,
         seed: int = 0,
         n_jobs: int | None = None,
+        checkpoint: Checkpoint = None,
         by: str | Sequence[str] | None = None,
     ) -> TurnoverResult | Groups[TurnoverResult]:
         """Estimate profits by nested pseudo-likelihood, and then entry by matching moments.
@@ -130,6 +133,8 @@ class Turnover:
             Draws that each redo the whole chain, the production function included.
         seed, n_jobs
             For the bootstrap and the simulations. Results do not depend on ``n_jobs``.
+        checkpoint : path, optional
+            A folder that keeps the finished draws, so that a run that is killed can resume.
         by : str or list of str
             Fit each group, such as an industry, on its own, and return a mapping of results.
 
@@ -141,18 +146,20 @@ class Turnover:
         options = check_options(locals())
         with serial_blas:
             result = (
-                self._fit(options, n_jobs)
+                self._fit(options, n_jobs, checkpoint)
                 if by is None
                 else Groups.from_panel(
                     self._sample.panel,
                     by,
-                    lambda part: Turnover(part, **self._arguments)._fit(options, n_jobs),
+                    lambda part: Turnover(part, **self._arguments)._fit(
+                        options, n_jobs, checkpoint
+                    ),
                 )
             )
         announce(result.warnings)
         return result
 
-    def _fit(self, options: Options, n_jobs: int | None) -> TurnoverResult:
+    def _fit(self, options: Options, n_jobs: int | None, checkpoint: Checkpoint) -> TurnoverResult:
         columns = dict(self._arguments)
         aggregates = columns["demand"], columns["exchange_rate"]
         observed = observe(self._sample, self._productivity, *aggregates, options.exclude_years)
@@ -169,11 +176,12 @@ class Turnover:
                 production.resampler(self._production, self._sample) if self._production else None
             )
             draws = replicate(
-                ChainDraw(observed, laws.believed[1:], options, redo),
-                size=fit.parameters.size,
+                ChainDraw(observed, laws.believed[1:], laws.market, options, redo),
+                size=fit.parameters.size + len(LAWS),
                 draws=options.bootstrap,
                 seed=options.seed,
                 n_jobs=n_jobs,
+                checkpoint=checkpoint,
             )
         if self._production:
             columns["productivity"] = self._production.title

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from firmext.estimation.economy import StructuralResult
 from firmext.estimation.result import Result
-from firmext.models.turnover import figures
+from firmext.models.turnover import figures, names
 from firmext.models.turnover.counterfactual import market_elasticity
 from firmext.models.turnover.economy import TurnoverEconomy
 from firmext.models.turnover.model_fit import RUNS, STATISTICS, fit_table, simulate_fit
@@ -45,7 +46,7 @@ _CAPTIONS = {
 }
 
 
-class TurnoverResult(Result):
+class TurnoverResult(StructuralResult):
     """The result of ``Turnover.fit``.
 
     Attributes
@@ -66,6 +67,9 @@ class TurnoverResult(Result):
     table_columns: dict[str, dict[str, np.ndarray]]
     #: Group means that stand for the first year's plants in the fit simulation.
     first_productivities: Floats
+    #: The estimates and the laws err together: by source for the delta method, or by draw.
+    joint_errors: Floats | None = None
+    law_draws: Floats | None = None
 
     def figures(self) -> dict[str, Figure]:
         drawn = {}
@@ -107,6 +111,19 @@ class TurnoverResult(Result):
 
     def _stages(self) -> tuple[Result, ...]:
         return () if self.production is None else (self.production,)
+
+    def _drawn_economy(self, generator: np.random.Generator) -> TurnoverEconomy:
+        economy = self.economy
+        if self.draws is not None and self.law_draws is not None:
+            chosen = generator.integers(len(self.draws))
+            values = np.append(self.draws[chosen], self.law_draws[chosen])
+        elif self.joint_errors is not None:
+            values = np.append(self.estimates, list(economy.laws.values()))
+            values += generator.standard_normal(len(self.joint_errors)) @ self.joint_errors
+        else:
+            return super()._drawn_economy(generator)
+        drawn = dict(zip((*names.PARAMETERS, *names.LAWS), values.tolist(), strict=True))
+        return economy.replace(other_market_law=economy.other_market_law, **drawn)
 
     def _table(self, name: str) -> pd.DataFrame:
         columns = self.table_columns[name]

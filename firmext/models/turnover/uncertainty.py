@@ -18,11 +18,13 @@ from firmext.models.turnover.entry import IDENTIFIED_BY
 from firmext.models.turnover.estimate import Estimate
 from firmext.models.turnover.exit import holding
 from firmext.models.turnover.grid import STAY
-from firmext.models.turnover.laws import Law
+from firmext.models.turnover.laws import FittedLaws
 from firmext.models.turnover.names import (
     COV_TYPES,
     DEMAND_LAW,
     ENTRY,
+    LAWS,
+    MARKET_LAW,
     PARAMETERS,
     PRODUCTIVITY_LAW,
     PROFIT,
@@ -38,14 +40,19 @@ class Uncertainty:
     covariances: dict[str, Floats]  #: by cov_type; NaN for a parameter that was not estimated
     stay_value_errors: dict[str, Floats]  #: by cov_type: (sources, states)
     convergence: Convergence | None
+    #: What each source that ``cov_type`` carries does to the parameters, and then to the laws.
+    joint_errors: Floats | None = None
 
 
-def delta_method(fit: Estimate, laws: Sequence[Law], options: Options) -> Uncertainty:
+def delta_method(fit: Estimate, laws: FittedLaws, options: Options) -> Uncertainty:
     if not fit.exit_fit.convergence.converged:
         unknown, none = np.full((len(PARAMETERS),) * 2, np.nan), np.empty((0, fit.stay_value.size))
         return Uncertainty(dict.fromkeys(COV_TYPES, unknown), dict.fromkeys(COV_TYPES, none), None)
     moves = [
-        dict(zip(law.names, row, strict=True)) for law in laws for row in law.errors if row.any()
+        dict(zip(law.names, row, strict=True))
+        for law in laws.believed
+        for row in law.errors
+        if row.any()
     ]
     nearby = [
         {name: value + _STEP * move.get(name, 0) for name, value in fit.laws.items()}
@@ -79,11 +86,24 @@ def delta_method(fit: Estimate, laws: Sequence[Law], options: Options) -> Uncert
     rows = {
         name: np.array([True] * len(luck) + flags, dtype=bool) for name, flags in carried.items()
     }
+    on_laws = np.zeros((len(errors), len(LAWS)))
+    for row, move in zip(on_laws[len(luck) :], moves, strict=True):
+        row[:] = [move.get(name, 0.0) for name in LAWS]
+    joint = _joint_errors(np.hstack([errors, on_laws])[rows[options.cov_type]], own, laws, options)
     return Uncertainty(
         {name: errors[each].T @ errors[each] + own for name, each in rows.items()},
         {name: stay_value[each] for name, each in rows.items()},
         moved.convergence,
+        joint,
     )
+
+
+def _joint_errors(shared: Floats, own: Floats, laws: FittedLaws, options: Options) -> Floats:
+    """Add the sources that move only the entry parameters, or only the market's law."""
+    roots, vectors = np.linalg.eigh(np.nan_to_num(own))
+    entry = np.pad((vectors * np.sqrt(roots.clip(0))).T, [(0, 0), (0, len(LAWS))])
+    market = np.pad(laws.market.errors, [(0, 0), (shared.shape[1] - len(MARKET_LAW), 0)])
+    return np.vstack([np.nan_to_num(shared), entry, *[market] * (options.cov_type == "all_laws")])
 
 
 def _entry_errors(

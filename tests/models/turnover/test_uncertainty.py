@@ -92,3 +92,21 @@ def test_draws_depend_on_the_seed_and_not_on_the_workers(chain):
     with parallel_config("threading"):
         np.testing.assert_array_equal(chain.fit(bootstrap=6, seed=4, n_jobs=3).cov, alone.cov)
     assert not np.allclose(chain.fit(bootstrap=6, seed=5).cov, alone.cov)
+
+
+@pytest.mark.filterwarnings("ignore::firmext.FirmextWarning")
+@pytest.mark.parametrize("bootstrap", [None, 60])
+def test_counterfactual_draws_move_the_laws_with_the_estimates(bootstrap):
+    panel = fx.TurnoverEconomy().simulate(mode="market", scale=4, seed=1)
+    columns = {name: name for name in ("productivity", "demand", "exchange_rate")}
+    result = fx.Turnover(panel, **columns).fit(bootstrap=bootstrap)
+    generator = np.random.default_rng(0)
+    drawn = [result._drawn_economy(generator) for _ in range(400)]
+    spread = np.std([each.params for each in drawn], axis=0)
+    np.testing.assert_allclose(spread, result.std_errors, rtol=0.25)
+    errors = result.tables()["laws_of_motion"]["std_error"]
+    for name in ("productivity_persistence", "market_persistence"):
+        assert np.std([each.laws[name] for each in drawn]) == pytest.approx(errors[name], rel=0.3)
+    outcome = result.counterfactual(depreciation=0.2, years=5, paths=20, draws=6)
+    assert (outcome.upper["plants"] > outcome.lower["plants"]).iloc[2:].all()
+    assert outcome.figures()["paths"].axes[1].collections
