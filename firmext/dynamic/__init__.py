@@ -2,6 +2,7 @@
 
 from firmext.dynamic.bellman import solve
 from firmext.dynamic.discretise import gauss_hermite, tauchen
+from firmext.dynamic.random_grid import RandomGrid
 from firmext.dynamic.transition import Transition
 
-__all__ = ["Transition", "gauss_hermite", "solve", "tauchen"]
+__all__ = ["RandomGrid", "Transition", "gauss_hermite", "solve", "tauchen"]

@@ -10,3 +10,5 @@ import numpy as np
 include "dispatch.pxi"
 include "choices.pxi"
 include "splines.pxi"
+include "kalman.pxi"
+include "random_grid.pxi"
