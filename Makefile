@@ -2,24 +2,37 @@
 PYTHON ?= python3
 BIN := .venv/bin
 KERNELS := setup.py $(shell find csrc firmext -name '*.[ch]' -o -name '*.pyx' -o -name '*.px[di]')
+PLATFORM ?= manylinux_2_17_$(shell uname -m)
 
-.PHONY: demo test lint bench build clean
+.PHONY: demo test lint docs bench coverage wheel build clean
 
 demo: build
 	$(BIN)/firmext demo --out demo
 
-test: build .venv/dev
-	$(BIN)/pytest
+test: .venv/with-dev build
+	$(BIN)/pytest --numprocesses auto --dist loadfile
 
-lint: build .venv/dev
+lint: .venv/with-dev build
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: build
-	for name in bellman splines turnover production production_large dynamic_panel; do \
-		$(BIN)/python benchmarks/$$name.py || exit; \
-	done
+docs: .venv/with-dev
+	$(BIN)/mkdocs build --strict
+
+bench: .venv/with-bench build
+	$(BIN)/pytest benchmarks --benchmark-quiet
+
+coverage: build
+	$(BIN)/python -m benchmarks.coverage
+
+# The wheel is built from the sdist, which shows that the sdist is whole. Linux only.
+wheel: .venv/for-wheels
+	rm -rf dist
+	$(BIN)/python -m build
+	PATH="$(CURDIR)/$(BIN):$$PATH" auditwheel repair --plat $(PLATFORM) -w dist dist/*-linux_*.whl
+	rm dist/*-linux_*.whl
+	$(BIN)/abi3audit --strict dist/*.whl
 
 build: .venv/built
 
@@ -30,10 +43,14 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/dev: pyproject.toml | .venv/built
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+.venv/with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@ .venv/built
+
+.venv/for-wheels: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet build auditwheel patchelf abi3audit
 	touch $@
 
 clean:
-	rm -rf .venv build demo *.egg-info
+	rm -rf .venv build demo dist site *.egg-info
 	find firmext -name '*.so' -delete

@@ -30,6 +30,13 @@ def instruction_sets(family):
 class BuildKernels(build_ext):
     """Compile an extension's C kernels once per instruction set and link them all in."""
 
+    def build_extensions(self):
+        # Some Pythons pass on the path of their own libraries, which has no place in a wheel. Nor
+        # is libm linked: Python has loaded it, and linking would tie a wheel to this glibc.
+        if linker := getattr(self.compiler, "linker_so", None):
+            linker[:] = [flag for flag in linker if not flag.startswith("-Wl,-rpath,")]
+        super().build_extensions()
+
     def build_extension(self, ext):
         family = "msvc" if self.compiler.compiler_type == "msvc" else "unix"
         ext.extra_compile_args = COMMON_FLAGS[family]

@@ -12,6 +12,7 @@ import pytest
 
 from benchmarks import scoreboard
 from firmext.kernels.runtime import one_thread
+from tests.conftest import real_data  # noqa: F401  (a fixture)
 
 
 @pytest.fixture

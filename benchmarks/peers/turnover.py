@@ -6,7 +6,7 @@ is still moving. They differ in how the error in the laws of motion reaches the 
 """
 
 import numpy as np
-from numpy_bellman import Factors, gmres, softplus
+from benchmarks.peers.bellman import Factors, gmres, softplus
 from scipy.interpolate import CubicSpline
 from scipy.special import gammaln
 

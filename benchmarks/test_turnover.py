@@ -3,16 +3,16 @@
 firmext starts from a Panel, and NumPy from a frame that is already sorted.
 """
 
-import warnings
-
 import numpy as np
-from numpy_turnover import Fit
-from timing import race, show
+import pytest
 
 import firmext as fx
+from benchmarks.peers.turnover import Fit
 
 
-def against_numpy(scale):
+@pytest.mark.filterwarnings("ignore::firmext.FirmextWarning")
+@pytest.mark.parametrize("scale", [1, 10])
+def test_fit(race, scale):
     panel = fx.TurnoverEconomy().simulate(scale=scale, seed=3)
     frame = panel.frame.sort_values(["plant", "year"])
     candidates = 75 * scale
@@ -24,25 +24,17 @@ def against_numpy(scale):
         result = model.fit(potential_entrants=candidates)
         return result.params.to_numpy(), result.std_errors.to_numpy()
 
-    outcome = race(
-        {
-            "firmext": ours,
-            "NumPy, errors by estimating again": lambda: Fit(frame, candidates).estimate(
-                Fit.by_estimating_again, 1e-3
-            ),
-            "NumPy, errors by firmext's shortcut": lambda: Fit(frame, candidates).estimate(
-                Fit.by_adjoint, 1e-5
-            ),
-        }
-    )
-    (estimates, errors), *others = (answer for _, answer in outcome.values())
+    def peer(errors, step):
+        return lambda: Fit(frame, candidates).estimate(errors, step)
+
+    rivals = {
+        "firmext": ours,
+        "NumPy": peer(Fit.by_estimating_again, 1e-3),
+        "NumPy with our derivatives": peer(Fit.by_adjoint, 1e-5),
+    }
+    workload = f"`Turnover.fit`, {len(frame):,} rows, 1,000 states"
+    targets = {"NumPy": 5} if scale == 1 else None
+    (estimates, errors), *others = race(workload, rivals, targets=targets).values()
     for other in others:
         np.testing.assert_allclose(other[0], estimates, atol=1e-6)
         np.testing.assert_allclose(other[1], errors, rtol=1e-2)
-    show(f"Turnover.fit, {len(frame):,} plant-years, 1,000 states", outcome)
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", fx.FirmextWarning)
-    for scale in (1, 10):
-        against_numpy(scale)
