@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import field
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from firmext.data import Panel, columns
-from firmext.errors import DataError, EstimationError, suggest
+from firmext.errors import DataError, EstimationError, SpecificationError, suggest
 from firmext.estimation import display
 from firmext.estimation.checkpoint import part_of_run
 from firmext.estimation.result import Result
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 R = TypeVar("R", bound=Result)
 
 _MOST_PANELS = 9  # a figure shows the first parameters only
+_NAMES_A_ROW = re.compile(r"\brow \S+( of the file)? \(")  # as columns.describe_row does
 
 
 class Groups(Record, Mapping[Any, R], Generic[R]):
@@ -65,8 +67,8 @@ class Groups(Record, Mapping[Any, R], Generic[R]):
     @classmethod
     def from_panel(cls, panel: Panel, by: str | Sequence[str], fit: Callable[[Panel], R]) -> Self:
         """Call ``fit`` on each group's rows. A group whose data fail does not stop the rest."""
-        names = columns.listed("by", by)
-        keys = pd.DataFrame({name: columns.require(panel._frame, name).array for name in names})
+        keys = group_columns(panel, by)
+        names = tuple(keys)
         codes = keys.groupby(list(names), observed=True).ngroup().fillna(-1).to_numpy()
         listed = " and ".join(map(str, names))
         if (codes < 0).all():
@@ -142,7 +144,7 @@ class Groups(Record, Mapping[Any, R], Generic[R]):
             axes.hlines(places, *np.array([each.loc[name] for each in bounds]).T)
             axes.plot(params[name].to_numpy(), places, "o")
             axes.set_yticks(places, [display.literal(self._name(key)) for key in self])
-            axes.set(title=display.literal(name), ylim=(len(self) - 0.5, -0.5))
+            axes.set(xlabel=display.literal(name), ylim=(len(self) - 0.5, -0.5))
         for axes in panels[len(names) :]:
             axes.remove()
         return {"estimates": figure}
@@ -150,9 +152,7 @@ class Groups(Record, Mapping[Any, R], Generic[R]):
     def summary(self) -> str:
         """Every group's estimates as text, with standard errors in brackets, and the warnings."""
         lines = [self.title, "=" * len(self.title), self._overview().to_string()]
-        for heading, items in {"Notes": self.notes, "Warnings": self.warnings}.items():
-            if items:
-                lines += ["", heading, *(display.paragraph(item, "- ") for item in items)]
+        lines += display.bullets("Notes", self.notes) + display.bullets("Warnings", self.warnings)
         return "\n".join(lines)
 
     def __repr__(self) -> str:
@@ -188,6 +188,19 @@ class Groups(Record, Mapping[Any, R], Generic[R]):
         return pd.concat(rows, axis=1, sort=False).T.set_axis(self._index(self.results))
 
 
+def group_columns(panel: Panel, by: str | Sequence[str]) -> pd.DataFrame:
+    """The columns that ``by=`` names. They may not be the ids, which no output may show."""
+    names = columns.listed("by", by)
+    keys = pd.DataFrame({name: columns.require(panel._frame, name).array for name in names})
+    spelt = {columns.find(panel._frame, name) for name in names}
+    if spelt >= {columns.find(panel._frame, name) for name in panel._entity}:
+        raise SpecificationError(
+            f"by={by!r} names the panel's ids, so each group would be one plant and its label "
+            "would identify it. Name a column that plants share, such as an industry."
+        )
+    return keys
+
+
 def attempt(
     what: str, tasks: Iterable[tuple[Any, Callable[[], R]]]
 ) -> tuple[dict[Any, R], dict[Any, str]]:
@@ -202,7 +215,14 @@ def attempt(
     if not results:
         label, reason = next(iter(failed.items()))
         raise EstimationError(f"The fit failed for every {what}. For {label!r}: {reason}")
-    return results, failed
+    return results, {label: _without_rows(reason) for label, reason in failed.items()}
+
+
+def _without_rows(reason: str) -> str:
+    """An error names a faulty row for the user, but a result may be shown to others."""
+    if not _NAMES_A_ROW.search(reason):
+        return reason
+    return "A row of its data is at fault. Fit it alone, on panel.where(...), to see which."
 
 
 def _plain(label: Any) -> object:

@@ -23,12 +23,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         study = write_demo(options.model, options.out) if "model" in options else options.study
-        refused = run(study, options.out)
+        refused = run(
+            study, options.out, scheduler=options.scheduler, checkpoint=options.checkpoint
+        )
         if "model" in options:
             print(f"For your own data, edit {study}, then: firmext run {study} --out {options.out}")
         sys.stdout.flush()
     except FirmextError as error:
         print(f"firmext: {error}", file=sys.stderr)
+        return _BAD_INPUT
+    except MemoryError:
+        print(
+            "firmext: Out of memory. Use a smaller grid, or fewer draws or paths.", file=sys.stderr
+        )
         return _BAD_INPUT
     except KeyboardInterrupt:
         return _INTERRUPTED
@@ -61,6 +68,18 @@ def _parser() -> argparse.ArgumentParser:
     )
     study = commands.add_parser("run", help="run a study file")
     study.add_argument("study", type=Path, metavar="STUDY", help="a file such as study.toml")
+    study.add_argument(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="run the draws on the Dask cluster whose scheduler is at this address",
+    )
+    study.add_argument(
+        "--checkpoint",
+        type=Path,
+        metavar="FOLDER",
+        help="keep finished draws here, so that the same command resumes a run that was stopped",
+    )
+    demo.set_defaults(scheduler=None, checkpoint=None)
     for command in (demo, study):
         command.add_argument(
             "--out",

@@ -1,7 +1,10 @@
 """Checking a study file's table against the signature of the function that will receive it."""
 
 import dataclasses
+import functools
 import inspect
+import operator
+import os
 import types
 import typing
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -33,7 +36,8 @@ def check_call(
     The first ``skip`` parameters are not the user's to give. The keys ``also`` may be there too,
     with any value. The keys ``results`` will be given the result of an earlier fit.
     """
-    parameters = dict(list(inspect.signature(function).parameters.items())[skip:])
+    listed = list(inspect.signature(function).parameters.values())[skip:]
+    parameters = {each.name: each for each in listed if each.kind is not each.VAR_KEYWORD}
     annotations = annotations_of(function)
     check_keys(table, {**parameters, **dict.fromkeys(also)})
     for key, parameter in parameters.items():
@@ -68,7 +72,8 @@ def parts_of(kind: Any) -> tuple[type, Any] | None:
         return None
     if issubclass(origin, Mapping):
         return dict, inner[-1]
-    return (list, inner[0]) if issubclass(origin, Sequence) else None
+    each = functools.reduce(operator.or_, (one for one in inner if one is not ...))  # of a tuple
+    return (list, each) if issubclass(origin, Sequence) else None
 
 
 def matching_kind(value: object, annotation: Any) -> Any:
@@ -95,6 +100,8 @@ def _resolve(annotation: Any, function: Callable[..., Any]) -> Any:
 def _fits(value: object, kind: Any) -> bool:
     if kind is pd.DataFrame:
         return isinstance(value, str | dict)
+    if (typing.get_origin(kind) or kind) is os.PathLike:
+        return isinstance(value, str)
     if kind == ArrayInput:
         return isinstance(value, str | list) or type(value) in (int, float)
     if parts := parts_of(kind):

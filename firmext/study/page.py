@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import base64
-import io
 import os
-import re
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from importlib import resources
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from firmext import checks
 from firmext._version import __version__
@@ -19,26 +18,15 @@ from firmext.estimation import display
 from firmext.estimation.counterfactual import Counterfactual
 from firmext.estimation.groups import Groups
 from firmext.estimation.result import Result
+from firmext.study.exhibits import Exhibit, exhibits_of
 from firmext.study.writing import write
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_CAPTIONS = {
-    "estimates": "Lower and upper are the bounds of the 95% confidence interval.",
-    "convergence": "Each iteration behind these numbers, with its steps and its last residual.",
-}
-
-
-@dataclass(frozen=True)
-class Exhibit:
-    """A figure, a table, or a figure with its table."""
-
-    title: str
-    caption: str | None
-    image: str | None  #: a data URI
-    table: str | None  #: HTML, already escaped
-    notes: tuple[str, ...]
+_EXACT = (
+    "These numbers take the estimates as exact, and say nothing of their error. For bands, add "
+    "draws = 200 to the study file's [[counterfactual]], or call result.counterfactual(..., "
+    "draws=200)."
+)
+_LONGEST_LIST = 30
 
 
 @dataclass(frozen=True)
@@ -47,11 +35,12 @@ class Section:
 
     kind: str
     title: str
-    subtitle: str = ""
+    paragraphs: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     facts: dict[str, dict[str, str]] = field(default_factory=dict)  #: by heading, then by label
     options: dict[str, str] = field(default_factory=dict)
     exhibits: list[Exhibit] = field(default_factory=list)
+    provenance: str = ""
 
 
 def report(
@@ -69,7 +58,7 @@ def report(
     result : Result
         Or the results of ``fit(by=...)``.
     counterfactuals : dict, optional
-        What ``economy.counterfactual`` returned, by the name to show.
+        What ``result.counterfactual`` returned, by the name to show.
     """
     file = checks.path("path", path)
     if not isinstance(result, Result | Groups):
@@ -79,8 +68,8 @@ def report(
         isinstance(each, Counterfactual) for each in counterfactuals.values()
     ):
         raise SpecificationError(
-            "counterfactuals must map names to what economy.counterfactual returns, as in "
-            "{'Depreciation': result.economy.counterfactual(...)}."
+            "counterfactuals must map names to what result.counterfactual returns, as in "
+            "{'Depreciation': result.counterfactual(...)}."
         )
     write(file, render(result, counterfactuals).encode())
 
@@ -147,60 +136,67 @@ def _estimation(kind: str, result: Result, title: str | None = None) -> Section:
         "Columns": _settings(result.specification.get("columns", {})),
     }
     options = _settings(result.specification.get("fit", {}))
-    exhibits = _exhibits(tables, result.figures(), result._captions(), result.notes)
-    return Section(kind, title or result.title, "", result.warnings, facts, options, exhibits)
+    exhibits = exhibits_of(tables, result.figures(), result._captions(), result.notes)
+    provenance = f"Estimated by firmext {result.firmext_version}." + (
+        f" SHA-256 of the data as read: {result.data_hash}." if result.data_hash else ""
+    )
+    heading, lead = title or result.title, (_lead(result),)
+    return Section(kind, heading, lead, result.warnings, facts, options, exhibits, provenance)
+
+
+def _lead(result: Result) -> str:
+    """The opening paragraph: on which rows the model was estimated, and whether that worked."""
+    text = f"The estimates rest on {_counted(result.nobs, 'observation')}"
+    left_out = sum(result.dropped.values())
+    text += f", with {_counted(left_out, 'row')} of the data left out." if left_out else "."
+    if stuck := [name for name, record in result.convergence.items() if not record.converged]:
+        text += f" They are not final, since not every step converged: {', '.join(stuck)}."
+    elif result.convergence:
+        text += " Every step of the estimation converged."
+    if result._stages():
+        text += " They build on an earlier stage, which is reported at the end."
+    return text
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _overview(groups: Groups) -> Section:
-    exhibits = _exhibits(groups.tables(), groups.figures(), groups._captions(), groups.notes)
+    exhibits = exhibits_of(groups.tables(), groups.figures(), groups._captions(), groups.notes)
     return Section("Results", groups.title, warnings=groups.warnings, exhibits=exhibits)
 
 
 def _experiment(name: str, outcome: Counterfactual | str) -> Section:
     if isinstance(outcome, str):
         refusal = f"This counterfactual was not computed. {outcome}"
-        return Section("Counterfactual", name, refusal, (refusal,))
-    exhibits = _exhibits(outcome.tables(), outcome.figures(), outcome._captions())
-    return Section("Counterfactual", name, outcome.title, outcome.warnings, exhibits=exhibits)
+        return Section("Counterfactual", name, (refusal,), (refusal,))
+    tables, captions = outcome.tables(), dict(outcome._captions())
+    if (bands := with_bands(outcome)) is None:
+        precision = _EXACT
+    else:
+        tables["bands"] = bands
+        captions["bands"] = "The main outcomes, each above its band, unless the draws all agree."
+        precision = f"{outcome._precision()} A number without a band is that at the estimates."
+    exhibits = exhibits_of(tables, outcome.figures(), captions)
+    paragraphs = (outcome.title.removesuffix(".") + ".", precision)
+    return Section("Counterfactual", name, paragraphs, outcome.warnings, exhibits=exhibits)
 
 
-def _exhibits(
-    tables: dict[str, Any],
-    figures: dict[str, Figure],
-    captions: dict[str, str],
-    notes: tuple[str, ...] = (),
-) -> list[Exhibit]:
-    """Estimates first, with the notes; then whatever has a figure; then the other tables."""
-    names = sorted({**figures, **tables}, key=lambda name: name != "estimates")
-    return [
-        Exhibit(
-            title=_heading(name, captions.get(name, "")),
-            caption=(_CAPTIONS | captions).get(name),
-            image=_image(figures[name]) if name in figures else None,
-            table=display.html_table(tables[name]) if name in tables else None,
-            notes=notes if name == "estimates" else (),
-        )
-        for name in names
-    ]
-
-
-def _heading(name: str, caption: str) -> str:
-    """Turn a key into words, spelt as its caption spells them: olley_pakes is Olley-Pakes."""
-    spelt = re.search("[- ]".join(map(re.escape, name.split("_"))), caption, re.IGNORECASE)
-    words = spelt[0] if spelt else name.replace("_", " ")
-    return words[:1].upper() + words[1:]
-
-
-def _image(figure: Figure) -> str:
-    import matplotlib
-
-    style: Any = {"svg.fonttype": "none", "svg.hashsalt": "firmext"}
-    with matplotlib.rc_context(style), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")  # the browser sets the text
-        figure.savefig(
-            svg := io.BytesIO(), format="svg", bbox_inches="tight", metadata={"Date": None}
-        )
-    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+def with_bands(outcome: Counterfactual) -> pd.DataFrame | None:
+    """The outcome's headline as text, with its bands on every second line; None if it has no bands."""
+    if outcome.lower is None or outcome.upper is None:
+        return None
+    shown, banded = outcome._headline(), outcome.lower
+    if not (shown.index.isin(banded.index).all() and shown.columns.isin(banded.columns).all()):
+        shown = outcome.frame.reindex_like(banded)
+    parts = (shown, banded.reindex_like(shown), outcome.upper.reindex_like(shown))
+    point, lower, upper = (each.map(display.cell) for each in parts)
+    brackets = ("[" + lower + ", " + upper + "]").where(lower != upper, "")
+    rows = np.stack([point, brackets], axis=1).reshape(-1, shown.shape[1])
+    labels = [", ".join(map(str, each)) for each in shown.index.to_frame().to_numpy(object)]
+    index = pd.Index([text for label in labels for text in (label, "")], name=shown.index.name)
+    return pd.DataFrame(rows, index, shown.columns)
 
 
 def _settings(settings: Mapping[str, Any]) -> dict[str, str]:
@@ -217,7 +213,7 @@ def _setting(value: object) -> str:
             return "yes" if value else "no"
         case str() | int() | float():
             return str(value)
-        case tuple():
+        case tuple() if len(value) <= _LONGEST_LIST:
             return ", ".join(map(_setting, value))
         case Mapping():
             return "; ".join(f"{key}: {text}" for key, text in _settings(value).items())

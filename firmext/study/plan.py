@@ -11,10 +11,11 @@ from firmext import checks
 from firmext.data import Panel, columns
 from firmext.data.delimited import read_text
 from firmext.errors import SpecificationError, concerning
-from firmext.estimation.resampling import bootstrap_draws
+from firmext.estimation.groups import group_columns
 from firmext.models.registry import MODELS
-from firmext.study import inputs, sources
+from firmext.study import inputs, limits, sources
 from firmext.study.keywords import annotations_of, check_call, check_keys, check_type
+from firmext.study.options import check_counterfactual, check_fit
 from firmext.study.sources import Table
 
 _STEP_KEYS = {"model": str, "columns": dict, "fit": dict}
@@ -31,31 +32,41 @@ class Step:
     prefix: str  #: of its tables' names in the file, such as "columns.productivity."
 
     def prepared(self, panel: Panel, folder: Path) -> Step:
-        """Read the files that the arguments name, and look for every column.
+        """Read the files that the step names, and look for every column.
 
         A column is read too if the model must wait for an earlier step.
         """
+        model: Any = MODELS[self.model].model
         waits = any(isinstance(value, Step) for value in self.arguments.values())
-        kinds = annotations_of(MODELS[self.model].model)
-        ready: Table = {}
+        arguments: Table = {}
+        kinds = annotations_of(model)
         for key, value in self.arguments.items():
             if isinstance(value, Step):
-                ready[key] = value.prepared(panel, folder)
+                arguments[key] = value.prepared(panel, folder)
                 continue
             with concerning(f"[{self.prefix}columns] {key}"):
-                ready[key] = inputs.read(value, kinds[key], panel, folder)
+                arguments[key] = inputs.read(value, kinds[key], panel, folder)
                 for argument in inputs.column_arguments(value, kinds[key]):
                     if waits or not columns.find(panel._frame, argument):
                         panel._column(argument)
-        return replace(self, arguments=ready)
+        kinds = annotations_of(model.fit)
+        with concerning(f"[{self.prefix}fit]"):
+            if "by" in self.options:
+                group_columns(panel, self.options["by"])
+            given = {k: inputs.read(v, kinds[k], panel, folder) for k, v in self.options.items()}
+        return replace(self, arguments=arguments, options=_located(given, folder))
 
-    def fit(self, panel: Panel) -> Any:
+    def fit(self, panel: Panel, checkpoint: Path | None = None) -> Any:
+        """Fit the earlier steps and then this one. Each bootstrap gets a folder of its own."""
         arguments = {
-            key: value.fit(panel) if isinstance(value, Step) else value
+            key: value.fit(panel, checkpoint) if isinstance(value, Step) else value
             for key, value in self.arguments.items()
         }
+        options = dict(self.options)
+        if checkpoint and options.get("bootstrap"):
+            options["checkpoint"] = checkpoint / f"{self.prefix}fit"
         with concerning(self.model):
-            return MODELS[self.model].model(panel, **arguments).fit(**self.options)
+            return MODELS[self.model].model(panel, **arguments).fit(**options)
 
 
 @dataclass(frozen=True)
@@ -70,20 +81,36 @@ class Study:
 def read_study(path: Path) -> Study:
     """Read a study file and its data, and refuse every fault that shows without a fit."""
     with concerning(path):
-        try:
-            table = tomllib.loads(read_text(path, None))
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise SpecificationError(
-                f"The file is not valid TOML: {error}. Put text in straight quotes, write true and "
-                "false in lower case, and use / in paths."
-            ) from None
+        table = _read_toml(path)
         step = _read_step(table, _STUDY_KEYS, "")
         sources.check_data(table.get("data", {}))
-        counterfactuals = _read_counterfactuals(table.get("counterfactual", []), step)
+        counterfactuals = _read_counterfactuals(table.get("counterfactual", []), step, path.parent)
     panel = sources.build_panel(table["data"], path.parent)
     with concerning(path):
-        step = step.prepared(panel, path.parent)
-    return Study(panel, step, counterfactuals)
+        return Study(panel, step.prepared(panel, path.parent), counterfactuals)
+
+
+def _read_toml(path: Path) -> Table:
+    limits.check_size(path)
+    text = read_text(path, None)
+    try:
+        table = tomllib.loads(text)
+    except RecursionError:
+        raise SpecificationError(limits.TOO_DEEP) from None
+    except ValueError as error:
+        raise SpecificationError(
+            f"The file is not valid TOML: {error}. Put text in straight quotes, write true and "
+            "false in lower case, and use / in paths."
+        ) from None
+    limits.check_nesting(table)
+    return table
+
+
+def _located(options: Table, folder: Path) -> Table:
+    """A checkpoint's path, like every other, is relative to the study file."""
+    if options.get("checkpoint") is None:
+        return options
+    return options | {"checkpoint": folder / checks.path("checkpoint", options["checkpoint"])}
 
 
 def _read_step(table: Table, keys: dict[str, Any], prefix: str) -> Step:
@@ -105,13 +132,13 @@ def _read_step(table: Table, keys: dict[str, Any], prefix: str) -> Step:
     with concerning(f"[{prefix}columns]"):
         check_call(model, arguments, skip=1, results=earlier)
     with concerning(f"[{prefix}fit]"):
-        check_call(model.fit, options, skip=1)
-        bootstrap_draws(options.get("bootstrap"))  # options that mean the same in every model
-        checks.discount_factor(options.get("discount", 0))
+        check_fit(model, options)
+        if prefix and "by" in options:
+            raise SpecificationError("The next model needs one result. Remove by.")
     return Step(name, arguments | earlier, options, prefix)
 
 
-def _read_counterfactuals(tables: list[Table], step: Step) -> dict[str, Table]:
+def _read_counterfactuals(tables: list[Table], step: Step, folder: Path) -> dict[str, Table]:
     economy: Any = MODELS[step.model].economy
     named: dict[str, Table] = {}
     for number, table in enumerate(tables, 1):
@@ -120,11 +147,11 @@ def _read_counterfactuals(tables: list[Table], step: Step) -> dict[str, Table]:
                 raise SpecificationError(f"{step.model} has no economy to change. Remove this.")
             if "by" in step.options:
                 raise SpecificationError("It needs one economy. Remove by from [fit].")
-            check_call(economy.counterfactual, table, skip=1, also=("name",))
             keywords = dict(table)
             name = keywords.pop("name", f"Counterfactual {number}")
             check_type("name", name, str)
+            check_counterfactual(economy, keywords)
             if name in named:
                 raise SpecificationError(f"An earlier one is named {name!r} too. Rename one.")
-            named[name] = keywords
+            named[name] = _located(keywords, folder)
     return named

@@ -4,48 +4,77 @@ import csv
 import dataclasses
 import io
 import math
+import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 from firmext.errors import FirmextError, FirmextWarning
 from firmext.estimation import display
+from firmext.estimation.cluster import on_cluster
 from firmext.estimation.counterfactual import Counterfactual
 from firmext.estimation.groups import Groups
 from firmext.estimation.result import Result
 from firmext.study import page
 from firmext.study.plan import read_study
 from firmext.study.saving import save
+from firmext.study.sources import Table
 from firmext.study.writing import make_folder, write
 
 #: A spreadsheet takes a cell that starts with one of these for a formula, or drops the character.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
+_READ_WITH_WARNINGS = (
+    "Reading the data raised warnings, which the command printed as it began. They are not "
+    "repeated here, since they may quote the data."
+)
 
-def run(path: Path, out: Path) -> dict[str, FirmextError]:
+
+def run(
+    path: Path, out: Path, *, scheduler: str | None = None, checkpoint: Path | None = None
+) -> dict[str, FirmextError]:
     """Run a study file into a folder. Return the counterfactuals that were refused, by name."""
-    with _collected() as raised:
+    with _collected() as on_reading:
         study = read_study(path)
-        make_folder(out)
-        result = study.step.fit(study.panel)
-    write(out / "estimates.csv", _estimates_csv(result).encode())
-    save(result, out / "result.fxr")
+    for text in dict.fromkeys(on_reading):  # they may quote a file's cells, so no output holds them
+        print(f"firmext: Warning: {text}", file=sys.stderr)
 
-    outcomes: dict[str, Counterfactual | str] = {}
-    refused = {}
-    for name, keywords in study.counterfactuals.items():
-        try:
-            with _collected():
-                outcomes[name] = result.economy.counterfactual(**keywords)
-        except FirmextError as error:
-            outcomes[name], refused[name] = str(error), error
+    with nullcontext() if scheduler is None else on_cluster(scheduler):
+        make_folder(out)
+        if checkpoint:
+            make_folder(checkpoint, "--checkpoint")
+        with _collected() as raised:
+            result = study.step.fit(study.panel, checkpoint)
+        write(out / "estimates.csv", _estimates_csv(result).encode())
+        save(result, out / "result.fxr")
+        with suppress(OSError):  # or a run that is stopped would leave it beside newer estimates
+            (out / "report.html").unlink()
+        outcomes, refused = _run_counterfactuals(result, study.counterfactuals, checkpoint)
+    raised += [_READ_WITH_WARNINGS] if on_reading else []
     write(out / "report.html", page.render(result, outcomes, raised).encode())
 
     _print_summaries(result, outcomes, raised)
     print(f"\nWrote {out / 'report.html'}, with estimates.csv and result.fxr beside it.")
     return refused
+
+
+def _run_counterfactuals(
+    result: Any, wanted: dict[str, Table], checkpoint: Path | None
+) -> tuple[dict[str, Counterfactual | str], dict[str, FirmextError]]:
+    """Each outcome, or the reason why there is none; and the errors behind those reasons."""
+    outcomes: dict[str, Counterfactual | str] = {}
+    refused = {}
+    for number, (name, keywords) in enumerate(wanted.items(), 1):
+        if checkpoint and keywords.get("draws"):
+            keywords = keywords | {"checkpoint": checkpoint / f"counterfactual-{number}"}
+        try:
+            with _collected():
+                outcomes[name] = result.counterfactual(**keywords)
+        except FirmextError as error:
+            outcomes[name], refused[name] = str(error), error
+    return outcomes, refused
 
 
 def _print_summaries(
@@ -59,6 +88,8 @@ def _print_summaries(
             fresh = tuple(page.unsaid(outcome.warnings, result.warnings))
             shown = dataclasses.replace(outcome, title=f"{name}: {outcome.title}", warnings=fresh)
             print(f"\n{shown.summary()}")
+            if (bands := page.with_bands(outcome)) is not None:
+                print(f"\nWith bands\n{bands.to_string()}")
 
 
 def _estimates_csv(result: Result | Groups) -> str:

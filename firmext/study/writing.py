@@ -34,10 +34,10 @@ def write(path: Path, content: bytes) -> None:
             draft.unlink()
 
 
-def make_folder(path: Path) -> None:
+def make_folder(path: Path, option: str = "--out") -> None:
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise SpecificationError(
-            f"Cannot make the folder {path}: {error.strerror}. Name another with --out."
+            f"Cannot make the folder {path}: {error.strerror}. Name another with {option}."
         ) from None

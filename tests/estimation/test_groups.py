@@ -76,8 +76,8 @@ def test_groups_of_two_columns_are_saved_shown_and_escaped(panel, tmp_path):
 
 
 def test_nothing_to_estimate_is_an_error(panel):
-    with pytest.raises(fx.EstimationError, match=r"every plant\. For 0: Too few rows"):
-        Groups.from_panel(panel, "plant", mean_sales)
+    with pytest.raises(fx.EstimationError, match=r"every sales\. For 1: Too few rows"):
+        Groups.from_panel(panel, "sales", mean_sales)
     with pytest.raises(fx.DataError, match="empty is always missing"):
         Groups.from_panel(panel, "empty", mean_sales)
     with pytest.raises(fx.DataError, match="Did you mean 'industry'"):

@@ -5,6 +5,13 @@ import pytest
 from firmext.models import registry
 from firmext.records import Record
 from tests.study import toy
+from tests.study.demos import run_demo
+
+
+@pytest.fixture(scope="session", params=list(registry.MODELS))
+def demo(request, tmp_path_factory):
+    """Each registered model's demo, run once."""
+    return run_demo(request.param, tmp_path_factory.mktemp(request.param))
 
 
 @pytest.fixture(autouse=True)

@@ -96,7 +96,9 @@ def test_a_counterfactual_does_not_repeat_a_warning_of_the_estimates(capsys):
     assert capsys.readouterr().out.count("The shift is large.") == 1
 
 
-@pytest.mark.parametrize(("shift", "status", "why"), [("-1", 1, "No plant"), ("nan", 2, "finite")])
+@pytest.mark.parametrize(
+    ("shift", "status", "why"), [("-1", 1, "No plant"), ("99", 2, "proportion")]
+)
 def test_a_refused_counterfactual_loses_no_other_work(capsys, shift, status, why):
     more = f'[[counterfactual]]\nname = "Bust"\nshift = {shift}\n[[counterfactual]]\nshift = 0.75'
     assert run(study(more)) == status
@@ -137,6 +139,24 @@ FAULTS = [
     (study(NESTED + "data = {}"), "The key 'data' is not known"),
     (study(NESTED.replace("after", "of")).replace('of = ["sales"]', ""), "of takes columns, not"),
     (study(NESTED + "[fit]\ndraws = 2.5"), "draws must be a whole number"),
+    (study(NESTED + "[fit]\nstart = {sale = 1}"), "start names 'sale', which is not known"),
+    (study(NESTED + '[fit]\nby = "yeer"'), "[fit]: The data have no column 'yeer'"),
+    (study('[fit]\nby = "PLANT"'), "names the panel's ids"),
+    (study(NESTED + 'fit = {by = "year"}'), "The next model needs one result"),
+    (study("[fit]\ndraws = 100_001"), "draws = 100001 is past the limit of 100,000"),
+    (study("[fit]\ngrid = [1000, 1000, 11]"), "past the limit of 10,000,000"),
+    (study("[fit]\ngrid = " + "[" * 21 + "]" * 21), "nested more than 20 deep"),
+    (study("[fit]\ngrid = " + "[" * 5000 + "]" * 5000), "more than 20 deep"),
+    (study("[fit]\ngrid = " + "9" * 5000), "not valid TOML: Exceeds"),
+    (study("#" * 21 * 2**20), "the limit for a study file"),
+    (study("[[counterfactual]]\nshift = nan"), "shift must be a finite number"),
+    (study("[[counterfactual]]\ndraws = 1"), "draws must be a whole number, 2 or more"),
+    (study("[[counterfactual]]\ndraws = 1e3"), "draws must be a whole number; got 1000.0"),
+    (study("[[counterfactual]]\ndraw = 9"), "Did you mean 'draws'"),
+    (study("[[counterfactual]]\nlevel = 95"), "level must lie between 0 and 1"),
+    (study("[[counterfactual]]\nn_jobs = 0"), "n_jobs must be"),
+    (study("[[counterfactual]]\ncheckpoint = 1"), "checkpoint must be text"),
+    (study("[[counterfactual]]\nchanges = {sale = 1}"), "has no 'sale'. Did you mean 'sales'"),
     (study('[fit]\nby = "year"\n[[counterfactual]]'), "Remove by from [fit]"),
     (study(NESTED + "[fit]\ndiscount = 1"), "discount must be at least 0 and below 1"),
     (study('[fit]\nstart = {a = "1"}'), "start must be a table (each value a number)"),

@@ -46,7 +46,7 @@ def test_the_page_reads_in_order_and_stands_alone(page):
 
 def test_users_text_stays_text(page):
     name = r"<b>$\x$ & {{ 7*7 }} 工場"
-    result = toy.fit(toy.plants().assign(**{name: 1.0}), of=[name], warn=name, start={name: 1})
+    result = toy.fit(toy.plants().assign(**{name: 1.0}), of=[name], warn=name)
     text = page(result, counterfactuals={name: result.economy.counterfactual()})
     assert "<b>" not in text
     assert r"<th>&lt;b&gt;$\x$ &amp; {{ 7*7 }} 工場</th>" in text

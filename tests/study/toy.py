@@ -14,7 +14,8 @@ from firmext.data import select
 from firmext.errors import announce
 from firmext.estimation import display
 from firmext.estimation.counterfactual import Counterfactual
-from firmext.records import PLANT_DATA, Record
+from firmext.estimation.economy import Economy, StructuralResult
+from firmext.records import PLANT_DATA
 
 STUDY = """\
 model = "Means"
@@ -29,16 +30,24 @@ of = ["sales"]
 """
 
 
-class MeansEconomy(Record):
-    def counterfactual(self, *, shift: float = 0.0) -> Counterfactual:
+class MeansEconomy(Economy):
+    sales: float = 1.0
+
+    def counterfactual(
+        self, changes: Mapping[str, float] | None = None, *, shift: float = 0.0
+    ) -> Counterfactual:
         if checks.finite("shift", shift) < 0:
             raise fx.EstimationError("No plant survives this shift.")
+        if shift > 10 * self.sales:
+            raise fx.SpecificationError("The shift is out of all proportion.")
+        if self.sales < 2 * shift - 3:
+            raise fx.EstimationError("Sales are too low.")
         announce(remarks := ("The shift is large.",) if shift > 1 else ())
-        frame = pd.DataFrame({"sales": [0.0, shift]})
+        frame = pd.DataFrame({"shift": [0.0, shift], "sales": self.sales})
         return Counterfactual(title="A shift", frame=frame, warnings=remarks)
 
 
-class MeansResult(fx.Result):
+class MeansResult(StructuralResult):
     economy: MeansEconomy
     earlier: fx.Result | None
     values: pd.Series | None = field(default=None, metadata=PLANT_DATA)
@@ -74,7 +83,9 @@ class Means:
         by: str = "",
         discount: float = 0.0,
         start: Mapping[str, float] | None = None,
+        grid: int | Sequence[int] = 1,
     ) -> MeansResult:
+        checks.named_numbers("start", start, ["sales"])
         values = self.sample.matrix(self.of)
         announce(remarks := (warn,) if warn else ())
         return MeansResult(
@@ -87,7 +98,7 @@ class Means:
             dropped=self.sample.dropped,
             warnings=remarks,
             specification={"columns": {"of": self.of}, "fit": {"draws": draws, "start": start}},
-            economy=MeansEconomy(),
+            economy=MeansEconomy(sales=values[:, 0].mean()),
             earlier=self.after if isinstance(self.after, fx.Result) else None,
             values=self.sample.on_frame(values[:, 0], "values"),
         )

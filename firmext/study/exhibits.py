@@ -1,0 +1,74 @@
+"""The figures and tables of a report, each with its heading and caption."""
+
+from __future__ import annotations
+
+import base64
+import io
+import re
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from firmext.estimation import display
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CAPTIONS = {
+    "estimates": "Lower and upper are the bounds of the 95% confidence interval.",
+    "lower_band": "The lower end of each band.",
+    "upper_band": "The upper end of each band.",
+    "convergence": "Each iteration behind these numbers, with its steps and its last residual.",
+}
+
+
+@dataclass(frozen=True)
+class Exhibit:
+    """A figure, a table, or a figure with its table."""
+
+    title: str
+    caption: str | None
+    image: str | None  #: a data URI
+    table: str | None  #: HTML, already escaped
+    rows: int
+    notes: tuple[str, ...]
+
+
+def exhibits_of(
+    tables: dict[str, Any],
+    figures: dict[str, Figure],
+    captions: dict[str, str],
+    notes: tuple[str, ...] = (),
+) -> list[Exhibit]:
+    """Estimates with their notes, or bands; then whatever has a figure; then the other tables."""
+    names = sorted({**figures, **tables}, key=lambda name: name not in ("estimates", "bands"))
+    return [
+        Exhibit(
+            title=_heading(name, captions.get(name, "")),
+            caption=(_CAPTIONS | captions).get(name),
+            image=_image(figures[name]) if name in figures else None,
+            table=display.html_table(tables[name]) if name in tables else None,
+            rows=len(tables.get(name, ())),
+            notes=notes if name == "estimates" else (),
+        )
+        for name in names
+    ]
+
+
+def _heading(name: str, caption: str) -> str:
+    """Turn a key into words, spelt as its caption spells them: olley_pakes is Olley-Pakes."""
+    spelt = re.search("[- ]".join(map(re.escape, name.split("_"))), caption, re.IGNORECASE)
+    words = spelt[0] if spelt else name.replace("_", " ")
+    return words[:1].upper() + words[1:]
+
+
+def _image(figure: Figure) -> str:
+    import matplotlib
+
+    style: Any = {"svg.fonttype": "none", "svg.hashsalt": "firmext"}
+    with matplotlib.rc_context(style), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")  # the browser sets the text
+        figure.savefig(
+            svg := io.BytesIO(), format="svg", bbox_inches="tight", metadata={"Date": None}
+        )
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()

@@ -1,0 +1,122 @@
+"""What leaves a statistical office's room holds no plant's id or row, for any model."""
+
+import base64
+import dataclasses
+import re
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import firmext as fx
+from firmext.estimation.groups import Groups
+from firmext.records import Record
+from firmext.study.cli import main
+from tests.study import toy
+from tests.study.demos import FIRST_ID
+
+AN_ID = re.compile(r"918,?273,?\d{3},?\d{3}|9\.18\d*e\+?11")
+
+
+def arrays_in(value):
+    """Every array, column, index and lone number, at any depth."""
+    if isinstance(value, Record):
+        value = [getattr(value, field.name) for field in dataclasses.fields(value)]
+    elif isinstance(value, dict):
+        value = list(value.items())
+    elif isinstance(value, pd.DataFrame):
+        value = [value.columns, *(column for _, column in value.items())]
+    elif isinstance(value, pd.Series):
+        value = [value.index, value.to_numpy()]
+    elif isinstance(value, pd.Index):
+        value = [value.get_level_values(level).to_numpy() for level in range(value.nlevels)]
+    if isinstance(value, list | tuple):
+        for each in value:
+            yield from arrays_in(each)
+    elif isinstance(value, np.ndarray | int | float):
+        yield np.asarray(value)
+
+
+def drawn_in(figures):
+    for axes in (axes for figure in figures.values() for axes in figure.axes):
+        yield from (line.get_xydata() for line in axes.lines)
+        yield from (np.asarray(points.get_offsets()) for points in axes.collections)
+
+
+def disclosures(arrays, rows):
+    """What looks like a plant's id, a value for each plant or row, or many of the data's cells."""
+    sizes = {len(rows), *(each.nunique() for _, each in rows.items() if each.min() >= FIRST_ID)}
+    numbers = [each.astype(float).ravel() for each in arrays if each.dtype.kind in "iuf"]
+    found = [f"an array of shape {each.shape}" for each in arrays if sizes & set(each.shape)]
+    found += ["an id" for each in numbers if (abs(each - FIRST_ID) < 1e7).any()]
+    for name, column in rows.items():
+        if column.nunique() > len(rows) / 20:  # it is no yearly or industry figure
+            cells = column[column > 0].to_numpy(float)
+            telling = np.concatenate([cells[cells % 0.5 > 0], np.log(cells[cells > 1])])
+            if np.isin(np.unique(np.concatenate(numbers)), telling).sum() > 10:
+                found.append(f"cells of {name}")
+    return found
+
+
+@pytest.fixture
+def plants(demo):
+    if not demo.has_plants:
+        pytest.skip(f"{demo.model} reads published series, not plants")
+    return demo
+
+
+def test_no_text_holds_an_id(plants):
+    page = (plants.folder / "report.html").read_text("utf-8")
+    drawings = [base64.b64decode(each).decode() for each in re.findall('base64,([^"]*)', page)]
+    with zipfile.ZipFile(plants.folder / "result.fxr") as archive:
+        manifest = archive.read("manifest.json").decode()
+    estimates = (plants.folder / "estimates.csv").read_text("utf-8")
+    assert AN_ID.search(plants.rows.head().to_csv())
+    for text in (page, *drawings, manifest, estimates, plants.printed):
+        assert not re.search(rf"(?<![\d.])(?:{AN_ID.pattern})", text)
+
+
+def test_no_saved_array_table_or_figure_holds_plants_rows(plants):
+    result = fx.load(plants.folder / "result.fxr")
+    shown = [result, *result._stages()]
+    arrays = list(arrays_in([result, *(each.tables() for each in shown)]))
+    arrays += [points for each in shown for points in drawn_in(each.figures())]
+    assert disclosures(arrays, plants.rows.select_dtypes("number")) == []
+
+
+def test_the_search_for_disclosures_finds_each_kind():
+    sales = np.random.default_rng(0).lognormal(3, size=100)
+    rows = pd.DataFrame({"plant": FIRST_ID + np.arange(100) // 2, "sales": sales})
+    for leak, expected in [
+        ({"worst": FIRST_ID + 7}, "an id"),
+        (pd.Series(np.zeros(50)), "an array of shape (50,)"),
+        ((np.log(sales[:20]),), "cells of sales"),
+    ]:
+        assert expected in disclosures(list(arrays_in(leak)), rows)
+
+
+def test_a_warning_that_quotes_the_file_stays_out_of_the_outputs(tmp_path, capsys):
+    ids = ["9.18273E+15", "9.18273E+15", "2", "2", "3"]
+    toy.plants().assign(plant=ids).to_csv(tmp_path / "plants.csv", index=False)
+    (tmp_path / "study.toml").write_text(toy.STUDY)
+    assert main(["run", str(tmp_path / "study.toml"), "--out", str(tmp_path)]) == 0
+    printed = capsys.readouterr()
+    assert ids[0] in printed.err
+    for text in (printed.out, (tmp_path / "report.html").read_text("utf-8")):
+        assert ids[0] not in text
+        assert "Reading the data raised warnings" in text
+
+
+def test_a_failed_group_does_not_name_its_row():
+    frame = toy.plants().assign(sales=[1, 2, "secret", 4, 5])
+    panel = fx.Panel(frame, entity="plant", time="year")
+    groups = Groups.from_panel(panel, "industry", lambda part: toy.Means(part, of=["sales"]).fit())
+    assert "A row of its data is at fault" in groups.failed[12]
+    assert not re.search("Bolt|secret", groups.summary())
+
+
+def test_groups_may_not_be_single_plants():
+    panel = fx.Panel(toy.plants(), entity="plant", time="year")
+    with pytest.raises(fx.SpecificationError, match="names the panel's ids"):
+        Groups.from_panel(panel, ["industry", "plant"], pytest.fail)
