@@ -184,7 +184,7 @@ def _experiment(name: str, outcome: Counterfactual | str) -> Section:
 
 
 def with_bands(outcome: Counterfactual) -> pd.DataFrame | None:
-    """The outcome's headline as text, with its bands on every second line; None if it has no bands."""
+    """The outcome's headline as text, with its bands on every second line; None without bands."""
     if outcome.lower is None or outcome.upper is None:
         return None
     shown, banded = outcome._headline(), outcome.lower
