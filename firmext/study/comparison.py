@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -21,7 +22,8 @@ from firmext.study.writing import write
 
 _LEVELS = (0.1, 0.05, 0.01)
 _MOST_DIGITS = 15
-_SHORT = 32  # a statistic in words is shown unasked if it has a digit and fits in a column
+_NUMBER = re.compile(r"-?\d[\d,]*(\.\d+)?")
+_TEST = re.compile(r".*\bp = ([01]\.\d+)\)?")  # as a summary gives a test
 
 
 class Comparison:
@@ -97,7 +99,7 @@ def compare(
         returned. Columns without a heading are numbered.
     parameters, statistics : list of str, optional
         The rows to show, in order. Statistics are named as in the head of a summary. By default
-        every parameter is shown, and every statistic that is a number or a short test.
+        every parameter is shown, and every statistic that is a number, such as a test's p-value.
     labels : dict, optional
         Words to show in place of the names of parameters or statistics.
     digits : int
@@ -109,7 +111,7 @@ def compare(
     if checks.whole("digits", digits, least=0) > _MOST_DIGITS:
         raise SpecificationError(f"digits may be at most {_MOST_DIGITS}; got {digits}.")
     stars = checks.flag("stars", stars)
-    facts = [each._raw_facts() for each in named.values()]
+    facts = [_statistics(each) for each in named.values()]
     all_parameters = list(dict.fromkeys(name for each in named.values() for name in each.names))
     all_statistics = list(dict.fromkeys(label for each in facts for label in each))
     if labels is not None and not isinstance(labels, Mapping):
@@ -117,12 +119,8 @@ def compare(
     words = {name: str(text) for name, text in (labels or {}).items()}
     _chosen("labels", list(words), all_parameters + all_statistics)
     if statistics is None:
-        statistics = [
-            label
-            for label in all_statistics
-            if label not in ("Standard errors", "Converged")
-            and any(_is_brief(each.get(label)) for each in facts)
-        ]
+        numbers = {label for each in facts for label in each if not isinstance(each[label], str)}
+        statistics = [label for label in all_statistics if label in numbers]
 
     columns = [_estimate_cells(each, digits, stars) for each in named.values()]
     estimates = [
@@ -131,7 +129,9 @@ def compare(
         for kind in ("estimate", "std_error")
     ]
     foot = [
-        Row(words.get(name, name), "statistic", [_fact(each.get(name), digits) for each in facts])
+        Row(
+            words.get(name, name), "statistic", [Cell(each.get(name, ""), digits) for each in facts]
+        )
         for name in _chosen("statistics", statistics, all_statistics)
     ]
     return Comparison(Layout(list(named), estimates, foot, _notes(named, stars) + missing))
@@ -187,15 +187,20 @@ def _estimate_cells(result: Result, digits: int, stars: bool) -> dict[tuple[str,
     return cells
 
 
-def _is_brief(value: object) -> bool:
-    if isinstance(value, str):
-        return len(value) <= _SHORT and (" = " in value or value.replace(".", "").isdigit())
-    return isinstance(value, Real) and not isinstance(value, bool)
-
-
-def _fact(value: Any, digits: int) -> Cell:
-    is_number = isinstance(value, Real) and not isinstance(value, bool)
-    return Cell(value if is_number else display.cell(value), digits)
+def _statistics(result: Result) -> dict[str, Any]:
+    """The head of a summary, as numbers where it can be. A test's p-value gets a row of its own."""
+    facts: dict[str, Any] = {}
+    for label, value in result._raw_facts().items():
+        text = display.cell(value)
+        if isinstance(value, Real) and not isinstance(value, bool):
+            facts[label] = value
+        elif number := _NUMBER.fullmatch(text):
+            facts[label] = (float if number[1] else int)(text.replace(",", ""))
+        else:
+            facts[label] = text
+            if test := _TEST.fullmatch(text):
+                facts[f"{label} (p-value)"] = float(test[1])
+    return facts
 
 
 def _notes(named: dict[str, Result], stars: bool) -> list[str]:

@@ -177,6 +177,17 @@ def test_rows_are_chosen_ordered_and_renamed():
     ]
 
 
+def test_statistics_are_numbers_and_a_test_is_its_p_value(monkeypatch):
+    facts = {"Log-likelihood": "-1,234.500", "Hansen": "chi2(3) = 2.1, p = 0.5519", "Form": "iv"}
+    monkeypatch.setattr(fx.Result, "_statistics", lambda _: facts)
+    assert fx.compare(OLS).frame["(1)"].xs("statistic", level="kind").to_dict() == {
+        "Observations": 1200,
+        "Log-likelihood": -1234.5,
+        "Hansen (p-value)": 0.5519,
+    }
+    assert facts["Hansen"] in str(fx.compare(OLS, statistics=["Hansen"]))
+
+
 def test_doubtful_and_missing_columns_are_noted():
     stuck = {"search": Convergence(converged=False, steps=1, residual=1.0)}
     doubtful = dataclasses.replace(OLS, convergence=stuck, warnings=("It did not converge.",))
