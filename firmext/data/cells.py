@@ -1,56 +1,86 @@
-"""What the cells of a text file mean: ids, numbers in either convention, and missing values."""
+"""What cells of text mean: ids, numbers in either convention, and missing values."""
 
 import re
 import string
 import unicodedata
-import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Hashable, Sequence
 from functools import cached_property
+from itertools import filterfalse
 
 import numpy as np
 import pandas as pd
 
-from firmext.errors import DataError, FirmextWarning
+from firmext.data.files import warn
+from firmext.records import Ints
 
 #: How Stata, SAS, R, SQL and spreadsheets write a missing number, in lower case.
-_MISSING = {"", ".", "..", "na", "n/a", "n.a.", "#n/a", "nan", "<na>", "null", "none"} | {
-    f".{letter}" for letter in string.ascii_lowercase
+MISSING = {
+    *("", ".", "..", "...", "._", "na", "n/a", "n.a.", "#n/a", "nan", "<na>", "null", "none"),
+    *("#null!", "\\n", *(f".{letter}" for letter in string.ascii_lowercase)),
 }
 _TRUTH = {"true": "1", "false": "0"}
-_SPACES = " \u00a0\u202f'’"  # between thousands, under either convention
+_SPACES = " \u00a0\u2009\u202f'’"  # between thousands, under either convention
 _THOUSANDS = {".": "," + _SPACES, ",": "." + _SPACES}
+_LAKHS = {".": r"|[1-9]\d?(?:,\d\d)+,\d{3}", ",": ""}  # India's 12,34,567
 
 #: By decimal mark: a line that is a number, and the translation that lets float() read it.
 _NUMBER = {
     mark: re.compile(
-        rf"^[-+−]?(?:(?:(?:[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)"
-        r"(?:e[-+]?\d+)?|inf|infinity)$",
+        rf"^[-+−]?(?:(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[-+]?\d+)?|inf|infinity"
+        rf"|(?:[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+{_LAKHS[mark]})(?:[{mark}]\d*)?)$",
         re.MULTILINE | re.IGNORECASE | re.ASCII,
     )
     for mark, group in _THOUSANDS.items()
 }
 _PLAIN = {mark: str.maketrans(f"{mark}−", ".-", group) for mark, group in _THOUSANDS.items()}
 
+_CURRENCY = re.compile(r"\s*(R?\$|[€£¥₹₩₽₺])\s*")
+#: An accountant's negative number: (12) or 12-. A lone digit in brackets may be a footnote's mark.
+_OWED = re.compile(rf"\((\d[\d.,{_SPACES}]+)\)|(\d[\d.,{_SPACES}]*)[-−]")
+
 #: A whole number that loses nothing as an integer, or as a float beside a missing value.
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,14}")
-_DECIMAL_POINT = re.compile(r"\.(?!\d{3}\b)\d")  # not one that may separate thousands
-_ROUNDED_ID = re.compile(r"\d(?:[.,]\d+)?E\+\d\d")
+_ROUNDED_ID = re.compile(r"\d(?:[.,]\d+)?E\+\d\d", re.IGNORECASE)
+
+
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+
+
+def read_number(cell: str, decimal: str) -> float | None:
+    """A cell as a number under this decimal mark, or else under the other; None if it is text."""
+    marks = (mark for mark in (decimal, *_NUMBER) if _NUMBER[mark].fullmatch(cell))
+    return next((float(cell.translate(_PLAIN[mark])) for mark in marks), None)
 
 
 class Cells:
-    """A column of text. Each distinct cell is read once."""
+    """A column of text, as codes into its distinct cells. Each of those is read once."""
 
-    def __init__(self, column: pd.Series, missing: Collection[str]) -> None:
-        self.name, self.index = column.name, column.index
-        self.codes, distinct = pd.factorize(column.to_numpy())
-        cells = (each.strip() if each.isascii() else _narrowed(each.strip()) for each in distinct)
-        self.distinct = ["" if cell in missing else cell for cell in cells]
+    def __init__(
+        self,
+        name: Hashable,
+        index: pd.Index,
+        codes: Ints,
+        distinct: Sequence[str],
+        missing: Collection[str],
+    ) -> None:
+        self.name, self.index, self.codes, self._missing = name, index, codes, missing
+        self.written = [each.strip() if each.isascii() else _tidied(each) for each in distinct]
+
+    @property
+    def text(self) -> "Cells":
+        return self
+
+    @cached_property
+    def distinct(self) -> list[str]:
+        """The distinct cells, empty where the user has said that they are missing."""
+        return ["" if cell in self._missing else cell for cell in self.written]
 
     @cached_property
     def filled(self) -> list[str]:
         """The distinct cells as candidates for numbers: empty where they mark a missing one."""
-        lower = map(str.lower, self.distinct)
-        return ["" if cell in _MISSING else _TRUTH.get(cell, cell) for cell in lower]
+        lower = map(str.lower, _without_accounting(self.distinct))
+        return ["" if cell in MISSING else _TRUTH.get(cell, cell) for cell in lower]
 
     @cached_property
     def counts(self) -> dict[str, int]:
@@ -68,27 +98,32 @@ class Cells:
         point, comma = self.counts.values()
         return None if self.is_text or point == comma else "." if point > comma else ","
 
-    def doubtful(self, marks: str) -> str | None:
-        """A cell such as 1.234, with one of the marks, that is a number under both conventions."""
-        marked = (cell for cell in self.filled if any(mark in cell for mark in marks))
-        both = (cell for cell in marked if all(each.match(cell) for each in _NUMBER.values()))
-        return None if self.is_text else next(both, None)
+    def doubtful(self, marks: str) -> tuple[str, int] | None:
+        """A cell such as 1.234, with one of the marks, that is a number either way; and its row."""
+        for code, cell in enumerate(() if self.is_text else self.filled):
+            marked = any(mark in cell for mark in marks)
+            if marked and all(pattern.fullmatch(cell) for pattern in _NUMBER.values()):
+                return cell, self.row(code)
+        return None
+
+    def row(self, code: int) -> int:
+        """The first row that holds one of the distinct cells."""
+        return self.index[np.argmax(self.codes == code)]
 
     def as_ids(self) -> pd.Series:
         """Integers if that can merge no two ids, else text. Only "" and "." are missing."""
-        whole = [cell.removesuffix(".0") for cell in self.distinct]
-        odd = [cell for cell in whole if not _INTEGER.fullmatch(cell)]
+        whole = [cell.removesuffix(".0") for cell in self.written]
+        odd = list(filterfalse(_INTEGER.fullmatch, whole))
         if not odd:
-            return self._spread(np.array(whole, dtype=np.int64))
+            return self.spread(np.array(whole, dtype=np.int64))
         doubt = None
         if rounded := next(filter(_ROUNDED_ID.fullmatch, odd), None):
             doubt = f"{rounded}, which a spreadsheet has rounded. Export the ids again, as text"
-        elif len(whole) > 10 * len(odd) and odd[0].lower() in _MISSING - {"", "."}:
+        elif len(whole) > 10 * len(odd) and odd[0].lower() in MISSING - {"", "."}:
             doubt = f"{odd[0]} among numbers. If it means a missing id, remove those rows"
         if doubt:
-            message = f"Different plants may have merged: column {self.name!r} has the id {doubt}."
-            warnings.warn(message, FirmextWarning, stacklevel=5)
-        return self._as_text(["" if cell == "." else cell for cell in self.distinct])
+            warn(f"Different plants may have merged: column {self.name!r} has the id {doubt}.")
+        return self._as_text(["" if cell == "." else cell for cell in self.written])
 
     def as_values(self, decimal: str) -> pd.Series:
         """Numbers if every cell is one or is missing, else text."""
@@ -98,11 +133,16 @@ class Cells:
             return self._as_text(self._around_strays(decimal))
         plain = "\n".join(self.filled).translate(_PLAIN[decimal]).split("\n")
         if all(map(_INTEGER.fullmatch, plain)):
-            return self._spread(np.array(plain, dtype=np.int64))
+            return self.spread(np.array(plain, dtype=np.int64))
         digits = list(filter(None, self.filled))
         if all(map(str.isdigit, digits)) and not all(map(_INTEGER.fullmatch, digits)):
             return self._as_text(self.filled)  # codes: 01 is not 001, and a float drops digits
-        return self._spread(np.array([float(cell or "nan") for cell in plain]))
+        return self.spread(np.array([float(cell or "nan") for cell in plain]))
+
+    def spread(self, values: np.ndarray) -> pd.Series:
+        """A column, from a value for each distinct cell."""
+        spread = pd.Series(values).array.take(self.codes)
+        return pd.Series(spread, self.index, name=self.name, copy=False)
 
     def _around_strays(self, decimal: str) -> list[str]:
         """Write a column's numbers plainly, so that a later message names the cell that is none."""
@@ -110,78 +150,28 @@ class Cells:
         if any(other.fullmatch(cell) and not number.fullmatch(cell) for cell in self.filled):
             return self.distinct  # it mixes the conventions, so no reading is safe
         return [
-            cell.translate(_PLAIN[decimal]) if number.fullmatch(cell) else filled and cell
+            filled.translate(_PLAIN[decimal]) if number.fullmatch(filled) else filled and cell
             for cell, filled in zip(self.distinct, self.filled, strict=True)
         ]
 
     def _as_text(self, cells: list[str]) -> pd.Series:
-        return self._spread(np.array([cell or np.nan for cell in cells], dtype=object))
-
-    def _spread(self, values: np.ndarray) -> pd.Series:
-        return pd.Series(values[self.codes], self.index, name=self.name)
+        return self.spread(np.array([cell or np.nan for cell in cells], dtype=object))
 
 
-def _narrowed(cell: str) -> str:
-    """A number typed in the full-width digits of East Asian keyboards, in ordinary ones."""
-    return unicodedata.normalize("NFKC", cell) if re.fullmatch("[０-９．－]+", cell) else cell
+def _tidied(cell: str) -> str:
+    """A cell with each accented letter as one character, and a number in ordinary digits."""
+    cell = cell.strip().strip("\ufeff\u200b")
+    return unicodedata.normalize(
+        "NFKC" if re.fullmatch("[-.,0-9０-９．，－]+", cell) else "NFC", cell
+    )
 
 
-def interpret(
-    table: pd.DataFrame,
-    *,
-    ids: Collection[str],
-    separator: str,
-    decimal: str | None,
-    missing: Collection[str],
-) -> pd.DataFrame:
-    """Turn a table of text into ids, numbers and text."""
-    parts: list[pd.Series | Cells] = []
-    proven: set[str] = set()
-    for name, column in table.items():
-        if name in ids:
-            parts.append(Cells(column, ()).as_ids())
-        elif decimal != "," and (plain := _plain_decimals(column, missing)) is not None:
-            parts.append(plain)
-            proven.add(".")
-        else:
-            parts.append(cells := Cells(column, missing))
-            if cells.decimal:
-                proven.add(cells.decimal)
-    for place, part in enumerate(parts):
-        if isinstance(part, Cells):
-            parts[place] = part.as_values(
-                decimal or part.decimal or _borrow_decimal(part, proven, separator)
-            )
-    return pd.concat(parts, axis="columns")
-
-
-def _plain_decimals(column: pd.Series, missing: Collection[str]) -> pd.Series | None:
-    """A short cut for the usual column: bare numbers, some of which prove a decimal point."""
-    known = ~column.isin(["", ".", "NA", *missing]).to_numpy()
-    cells = column.to_numpy()[known]
-    text = ";".join(cells)
-    if text.encode().translate(None, b"0123456789+-.eE;") or not _DECIMAL_POINT.search(text):
-        return None
-    values = np.full(len(column), np.nan)
-    try:
-        values[known] = cells
-    except ValueError:
-        return None
-    return pd.Series(values, column.index, name=column.name)
-
-
-def _borrow_decimal(column: Cells, proven: set[str], separator: str) -> str:
-    """The decimal mark of a column that proves none: that of the other columns, if they agree."""
-    if proven == {"."} or (proven == {","} and separator != ","):
-        return next(iter(proven))
-    # Between commas, a point is a decimal point unless another column has a decimal comma.
-    cell = column.doubtful("," if separator == "," and "," not in proven else ".,")
-    if cell:
-        row = column.index[np.argmax(column.codes == column.filled.index(cell))]
-        mark, other = ".," if "." in cell else ",."
-        raise DataError(
-            f"Column {column.name!r} has {cell} at row {row}, and the file does not show which "
-            f"mark is its decimal mark. Give decimal={mark!r} if that is "
-            f"{cell.replace(mark, '.')}, or decimal={other!r} if it is {cell.replace(mark, '')}."
-        )
-    return "."
+def _without_accounting(cells: list[str]) -> list[str]:
+    """Cells without their currency's sign, if they share one, and with each minus in front."""
+    text = "\n".join(cells)
+    if any(sign in text for sign in "$€£¥₹₩₽₺") and len(set(_CURRENCY.findall(text))) == 1:
+        cells = [_CURRENCY.sub("", cell) or cell for cell in cells]
+    if "(" in text or re.search("[-−]$", text, re.MULTILINE):
+        matches = map(_OWED.fullmatch, cells)
+        cells = [f"-{m[1] or m[2]}" if m else cell for cell, m in zip(cells, matches, strict=True)]
+    return cells

@@ -4,6 +4,7 @@ They are matched against the frame's columns, never evaluated.
 """
 
 import re
+import unicodedata
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -36,13 +37,19 @@ def listed(argument: str, names: str | Sequence[str]) -> tuple[str, ...]:
     return each
 
 
+def folded(name: Hashable) -> str:
+    """A file's column name without what is free in it: letter case, and spaces or underscores."""
+    text = str(name) if str(name).isascii() else unicodedata.normalize("NFC", str(name))
+    return "_".join(text.casefold().split())
+
+
 def find(frame: pd.DataFrame, name: Hashable) -> Hashable | None:
-    """Return the frame's own spelling of a name, or None. In a file, letter case is free."""
+    """Return the frame's own spelling of a name, or None. In a file, see ``folded``."""
     if isinstance(name, Hashable) and name in frame.columns:
         return name
     if frame.index.name != FILE_ROW:
         return None
-    alike = [each for each in frame.columns if str(each).casefold() == str(name).casefold()]
+    alike = [each for each in frame.columns if folded(each) == folded(name)]
     return alike[0] if len(alike) == 1 else None
 
 

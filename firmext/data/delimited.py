@@ -1,188 +1,164 @@
-"""Delimited text: from a file's bytes to a table whose cells are still text.
+"""Delimited text: from a file's bytes to its columns.
 
-The columns that the caller must have, its keys, show both the separator and the header row, so
-neither is guessed. Rows are split by ``csv``, because pandas pads a short row in silence.
+Rows are split here, because pandas pads a short row in silence, and forgets how a number was
+written, which tells the code 01 from the quantity 1.
 """
 
-import codecs
-import csv
-import io
-import re
+import math
 import unicodedata
-import warnings
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from itertools import islice
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
+from firmext.data import _kernels, files, layout
+from firmext.data._kernels import Kind
+from firmext.data.cells import MISSING, Cells
 from firmext.data.columns import FILE_ROW
-from firmext.errors import DataError, FirmextWarning, SpecificationError, suggest
+from firmext.data.encodings import as_utf8
+from firmext.data.files import Request, read_bytes
+from firmext.errors import DataError
+from firmext.records import Floats, Ints
 
-_SEPARATORS = ",;\t|"
-_TITLE_ROWS = 100  # the header is looked for in this many rows
-_BYTE_ORDER_MARKS = {  # UTF-32's first, since one of them starts like UTF-16's
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+_SEPARATORS = b",;\t|"
+_ROWS_AT_ONCE = 2**14
+_WORDS: dict[bytes, tuple[int, float]] = {
+    **{mark.encode(): (Kind.MISSING, math.nan) for mark in MISSING},
+    b"inf": (Kind.REAL, math.inf),
+    b"-inf": (Kind.REAL, -math.inf),
 }
-_NOTE = re.compile(r"[#*]|[^\W\d][\w ]*:( |$)")  # as in "Source: census"
-
-Rows = dict[int, tuple[str, ...]]  # by their number in the file, as a spreadsheet counts them
+_POINTS, _COMMAS = Kind.POINT | Kind.DOUBTFUL_POINT, Kind.COMMA | Kind.DOUBTFUL_COMMA
 
 
-def read_cells(path: Path, keys: Sequence[str], encoding: str | None) -> tuple[pd.DataFrame, str]:
-    """Return a file's table, indexed by the file's row numbers, and its separator."""
-    text = read_text(path, encoding)
-    if not text.strip():
-        raise DataError("The file is empty. Export the data again.")
-    separator, header_row, header = _find_header(text, keys)
-    rows = {
-        number: tuple(row)  # the garbage collector would scan a million lists again and again
-        for number, row in islice(_split(text, separator), header_row, None)
-        if any(map(str.strip, row))
-    }
-    while rows and _is_note(rows[next(reversed(rows))], len(header)):
-        rows.popitem()
-    if not rows:
-        raise DataError(f"The file has no data below its header, which is row {header_row}.")
-    _check_widths(rows, header)
-    cells = pd.DataFrame(list(rows.values()), pd.Index(rows, name=FILE_ROW), dtype=object)
-    return _name_columns(cells, header, keys), separator
+class Scanned:
+    """A column that answers as its ``Cells`` would, without them where its numbers are plain."""
+
+    def __init__(self, source: "_Source", name: str, values: Floats, offsets: Ints, kinds: int):
+        self.name, self._source = name, source
+        self._values, self._offsets, self._kinds = values, offsets, kinds
+        codes = kinds & Kind.CODE and not kinds & Kind.REAL
+        self._plain = not (kinds & Kind.OTHER or codes or (kinds & _POINTS and kinds & _COMMAS))
+
+    @cached_property
+    def cells(self) -> Cells:
+        source = self._source
+        codes, distinct = _kernels.read_texts(source.data, self._offsets, source.separator)
+        return Cells(self.name, source.index, codes, distinct, source.missing)
+
+    @property
+    def text(self) -> Cells | None:
+        """The cells, unless all are plain numbers."""
+        return None if self._plain else self.cells
+
+    @property
+    def decimal(self) -> str | None:
+        if not self._plain:
+            return self.cells.decimal
+        return "." if self._kinds & Kind.POINT else "," if self._kinds & Kind.COMMA else None
+
+    def doubtful(self, marks: str) -> tuple[str, int] | None:
+        kinds = Kind.DOUBTFUL_POINT * ("." in marks) | Kind.DOUBTFUL_COMMA * ("," in marks)
+        return None if self._plain and not self._kinds & kinds else self.cells.doubtful(marks)
+
+    def as_ids(self) -> pd.Series:
+        return self.as_values(".") if self._kinds == Kind.WHOLE else self.cells.as_ids()
+
+    def as_values(self, decimal: str) -> pd.Series:
+        if not self._plain or self._kinds & (_COMMAS if decimal == "." else _POINTS):
+            return self.cells.as_values(decimal)
+        values = self._values.astype(np.int64) if self._kinds == Kind.WHOLE else self._values
+        return pd.Series(values, self._source.index, name=self.name, copy=False)
 
 
-def read_bytes(path: Path) -> bytes:
-    try:
-        return path.read_bytes()
-    except OSError as error:
-        raise DataError(f"Cannot read the file: {error.strerror}. Check its path.") from None
+@dataclass(frozen=True)
+class _Source:
+    data: bytes
+    separator: int
+    index: pd.Index
+    missing: frozenset[str]
 
 
 def read_text(path: Path, encoding: str | None) -> str:
     """A file's text, with each accented letter as one character however it was stored."""
-    data = read_bytes(path)
-    encoding = encoding or _find_encoding(data, path)
-    try:
-        text = data.decode(encoding)
-    except (LookupError, TypeError):
-        raise SpecificationError(
-            f"encoding={encoding!r} is not known. Usual ones are 'utf-8', 'cp1252' and 'utf-16'."
-        ) from None
-    except UnicodeError as error:
-        raise DataError(f"The file is not {encoding} text: {error}. Change encoding=.") from None
-    if re.search(r"[\x01-\x08]", text[:2000]):
-        raise DataError("The file is not text. Save it as plain text or CSV.")
-    text = text.replace("\0", "").removesuffix("\x1a")  # padding, and the end mark of DOS
-    return unicodedata.normalize("NFC", text.lstrip("\ufeff"))
+    return unicodedata.normalize("NFC", as_utf8(read_bytes(path), encoding, path.name).decode())
 
 
-def _find_encoding(data: bytes, path: Path) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        high_bytes = data[start:2000:2]
-        if 2 * high_bytes.count(0) > len(high_bytes):
-            return encoding
-    if _decodes(data, "utf-8"):
-        return "utf-8"
-    # Western text has lone accents among plain letters. A detector often mistakes so few.
-    if _decodes(data, "cp1252") and not re.search(rb"[\x80-\xff]{3}", data):
-        return "cp1252"
-    import charset_normalizer
-
-    foreign = b"\n".join(islice((line for line in data.splitlines() if not line.isascii()), 2000))
-    match = charset_normalizer.from_bytes(foreign).best()
-    if match is None or not _decodes(data, match.encoding) or match.encoding.startswith("utf"):
-        raise DataError("The file is not text in any usual encoding. Name its own with encoding=.")
-    warnings.warn(
-        f"{path.name} is not UTF-8, and was read as {match.encoding}. If its names look wrong, "
-        "name its encoding with encoding=.",
-        FirmextWarning,
-        stacklevel=6,
+def read_delimited(data: bytes, request: Request) -> tuple[list[Scanned], str]:
+    """Return the columns of UTF-8 text, indexed by the file's row numbers, and its separator."""
+    if not data or data.isspace():
+        raise DataError("The file is empty. Export the data again.")
+    candidates = (row for separator in _SEPARATORS for row in _top_rows(data, separator))
+    header, separator, header_row, offset = max(
+        candidates, key=lambda row: layout.merit(row[0], request.keys)
     )
-    return match.encoding
+    files.check_shape(0, len(header))
+    hint = "Separate the columns with commas, semicolons, tabs or bars."
+    layout.check_keys(header, request.keys, hint)
+    rows, numbers = _find_rows(data, offset, separator, header_row, len(header))
+
+    def row(position: int) -> list[str]:
+        return _kernels.read_row(data, rows[position, 0], separator, files.MOST_COLUMNS)[0]
+
+    kept = layout.data_rows(row, len(rows), header, request)
+    rows, index = rows[kept], pd.Index(numbers[kept], name=FILE_ROW)
+    width = _width(rows[:, 1], header)
+    slid = np.flatnonzero((rows[:, 1] != width) | (rows[:, 2] > len(header)))
+    if slid.size:
+        raise DataError(
+            f"Row {index[slid[0]]}, which starts with {row(slid[0])[0][:40]!r}, has "
+            f"{rows[slid[0], 1]} cells, but the header has {len(header)}. Give each row one cell a "
+            "column, put quotation marks around a cell that holds the separator, and remove rows "
+            "that are not data."
+        )
+    width, marks = min(width, len(header)), frozenset(mark.encode() for mark in request.missing)
+    starts = np.ascontiguousarray(rows[:, 0])
+    values, offsets, kinds = _kernels.read_numbers(data, starts, separator, width, _WORDS, marks)
+    source = _Source(data, separator, index, request.missing)
+    columns = [
+        Scanned(source, name, values[place], offsets[place], int(kinds[place]))
+        for place, name in enumerate(layout.spell(header[:width], request))
+        if header[place] or kinds[place] != Kind.MISSING
+    ]
+    return columns, chr(separator)
 
 
-def _decodes(data: bytes, encoding: str) -> bool:
-    try:
-        data.decode(encoding)
-    except UnicodeError:
-        return False
-    return True
+def _top_rows(data: bytes, separator: int) -> Iterator[tuple[list[str], int, int, int]]:
+    """Each row that may be the header, with the separator, its number and the next row's offset."""
+    offset = 0
+    for number in range(1, layout.TITLE_ROWS + 1):
+        cells, offset = _kernels.read_row(data, offset, separator, files.MOST_COLUMNS + 1)
+        yield layout.tidy(cells), separator, number, offset
+        if offset == len(data) or len(cells) > files.MOST_COLUMNS:
+            return
 
 
-def _split(text: str, separator: str, *, strict: bool = True) -> Iterator[tuple[int, list[str]]]:
-    lines = io.StringIO(text, newline="")
-    rows = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
-    number = 0
-    try:
-        for number, row in enumerate(rows, 1):
-            yield number, row
-    except csv.Error:
-        if strict:
+def _find_rows(
+    data: bytes, offset: int, separator: int, number: int, width: int
+) -> tuple[Ints, Ints]:
+    """The filled rows after row ``number``, as ``find_rows`` describes them, and their numbers."""
+    blocks, numbers, filled = [np.empty((0, 3), np.int64)], [np.empty(0, np.int64)], 0
+    while offset < len(data):
+        block = np.empty((_ROWS_AT_ONCE, 3), np.int64)
+        count, offset = _kernels.find_rows(data, offset, separator, block)
+        if offset < 0:
             raise DataError(
-                f"Row {number + 1} has a quotation mark that does not close at the end of its "
-                "cell. Close it there, or remove it."
-            ) from None
-
-
-def _find_header(text: str, keys: Sequence[str]) -> tuple[str, int, list[str]]:
-    """The separator, number and cells of the row that has the most keys, then the most cells."""
-    wanted = {key.casefold() for key in keys}
-
-    def merit(candidate: tuple[str, int, list[str]]) -> tuple[int, int]:
-        names = [name.casefold() for name in candidate[2] if name]
-        return len(wanted.intersection(names)), len(names)
-
-    top = text[:1_000_000]
-    candidates = (
-        (separator, number, [" ".join(cell.split()) for cell in row])
-        for separator in _SEPARATORS
-        for number, row in islice(_split(top, separator, strict=False), _TITLE_ROWS)
-    )
-    best = max(candidates, key=merit, default=("", 0, []))
-    names = [name for name in best[2] if name]
-    for key in keys:
-        if key.casefold() not in map(str.casefold, names):
-            hint = "Separate the columns with commas, semicolons, tabs or bars."
-            raise DataError(
-                f"The file has no column {key!r}. {suggest(key, names) if names[1:] else hint}"
+                f"Row {number + count + 1} has a quotation mark that does not close at the end of "
+                "its cell. Close it there, or remove it."
             )
-    return best
+        kept = np.flatnonzero(block[:count, 2])
+        blocks.append(block.take(kept, axis=0))
+        numbers.append(kept + number + 1)
+        number, filled = number + count, filled + kept.size
+        files.check_shape(filled, width)
+    return np.concatenate(blocks), np.concatenate(numbers)
 
 
-def _is_note(row: Sequence[str], width: int) -> bool:
-    """Whether a row at the foot of the file is prose: one cell of words, or a labelled remark."""
-    filled = [cell.strip() for cell in row if cell.strip()]
-    if len(filled) == 1:
-        return not filled[0].isdigit()
-    could_be_data = len(row) == width and any(cell[0].isdigit() for cell in filled)
-    return bool(_NOTE.match(filled[0])) and not could_be_data
-
-
-def _check_widths(rows: Rows, header: list[str]) -> None:
-    """Refuse a row whose cells may have slid. Every row, or the header, may end in a separator."""
-    widths = Counter(map(len, rows.values()))
-    width = len(header) if len(header) in widths else widths.most_common(1)[0][0]
-    if any(header[width:]):
-        width = len(header)
-    for number, row in rows.items():
-        if len(row) != width or any(map(str.strip, row[len(header) :])):
-            raise DataError(
-                f"Row {number}, which starts with {row[0][:40]!r}, has {len(row)} cells, but the "
-                f"header has {len(header)}. Give each row one cell a column, put quotation marks "
-                "around a cell that holds the separator, and remove rows that are not data."
-            )
-
-
-def _name_columns(cells: pd.DataFrame, header: list[str], keys: Sequence[str]) -> pd.DataFrame:
-    """Name the columns, spelling keys as the caller does. Drop those with no name and no value."""
-    spelling = {key.casefold(): key for key in keys if key not in header}
-    names = {}
-    for place, name in enumerate(header[: cells.shape[1]]):
-        if name or any(map(str.strip, cells[place])):
-            names[place] = spelling.get(name.casefold(), name) or f"unnamed_{place + 1}"
-    return cells[list(names)].set_axis(list(names.values()), axis="columns")
+def _width(widths: Ints, header: list[str]) -> int:
+    """The cells that each row must have. Every row, or the header, may end in a separator."""
+    if (widths == len(header)).any():
+        return len(header)
+    usual = int(np.bincount(np.minimum(widths, files.MOST_COLUMNS)).argmax())
+    return len(header) if any(header[usual:]) else usual

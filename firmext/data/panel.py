@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -124,7 +124,7 @@ class Panel:
         Every row of the panel must find its match. The table may cover more years than the panel,
         and a model can be asked to fit its laws of motion on those too.
         """
-        keys = listed("on", on)
+        keys = tuple(cast(str, columns.find(self._frame, key) or key) for key in listed("on", on))
         if not isinstance(frame, pd.DataFrame):
             raise SpecificationError(f"join takes a pandas DataFrame, not {type(frame).__name__}.")
         levels = [key for key in keys if key not in frame.columns and key in frame.index.names]

@@ -1,6 +1,5 @@
 """The calendar of a panel: the one definition of lags, gaps, entry, exit and age."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from firmext.data.columns import describe_row, numbers, require
-from firmext.errors import DataError, FirmextWarning
+from firmext.data.files import warn
+from firmext.errors import DataError
 from firmext.records import Floats, Ints
 
 _MOST_PERIODS = 100_000
@@ -35,13 +35,14 @@ def read_timeline(
     plant = _plant_codes(frame, entity)
     year = _years(frame, entity, time, step)
     period = (year - year.min()) // step
-    order = np.argsort(plant * (period.max() + 1) + period, kind="stable")
+    place = plant * (period.max() + 1) + period
+    order = np.arange(place.size) if (place[1:] > place[:-1]).all() else np.argsort(place)
     sorted_year = year[order]
     same_plant = np.diff(plant[order]) == 0
     distance = np.diff(sorted_year)
     repeated = np.flatnonzero(same_plant & (distance == 0))
     if repeated.size:
-        first, second = order[repeated[0]], order[repeated[0] + 1]
+        first, second = np.flatnonzero(place == place[order[repeated[0]]])[:2]
         raise DataError(
             f"A plant may have one row a year, but {describe_row(frame, [*entity, time], second)} "
             f"repeats row {frame.index[first]} (repeated rows in all: {repeated.size:,}). Remove "
@@ -90,12 +91,10 @@ def _plant_codes(frame: pd.DataFrame, entity: Sequence[str]) -> Ints:
         if ids.dtype.kind == "f":
             digits = 24 if ids.dtype.itemsize == 4 else 53
             if ids.abs().max() >= 2**digits:
-                warnings.warn(
+                warn(
                     f"The ids in {name!r} are {ids.dtype} values beyond 2^{digits}, where that "
                     "type skips whole numbers, so different plants may have merged. Read the ids "
-                    "from their source as text.",
-                    FirmextWarning,
-                    stacklevel=4,
+                    "from their source as text."
                 )
         plant = pd.factorize(plant * len(distinct) + codes, sort=True)[0] if plant.any() else codes
     return plant

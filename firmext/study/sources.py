@@ -73,13 +73,25 @@ def _join(
     decimal: str | None = None,
     encoding: str | None = None,
     missing: Sequence[str | float] = (),
+    sheet: str | None = None,
+    member: str | None = None,
 ) -> Panel:
     """Join a file. The keywords are the keys of a ``join`` table."""
     file, keys = _locate(folder, path), columns.listed("on", on)
     with concerning("[data] join"):
         ours = {key: columns.require(panel._frame, key).drop_duplicates() for key in keys}
-    ids = [key for key in keys if ours[key].dtype.kind not in "if"]
-    table = read_table(file, keys, ids=ids, decimal=decimal, encoding=encoding, missing=missing)
+    table = read_table(
+        file,
+        keys,
+        ids=[key for key in keys if ours[key].dtype.kind not in "if"],
+        time=next((key for key in keys if ours[key].name == panel.time), None),
+        time_step=panel._timeline.step,
+        decimal=decimal,
+        encoding=encoding,
+        missing=missing,
+        sheet=sheet,
+        member=member,
+    )
     for key in keys:  # codes can be numbers in one file, and text in another that also has "01"
         spelt = {str(code): code for code in ours[key]}
         table[key] = [spelt.get(str(code), code) for code in columns.require(table, key)]

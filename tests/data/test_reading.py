@@ -13,17 +13,6 @@ CLEAN = "plant,year,sales\nMuñoz,2000,1234.5\nMuñoz,2001,\nÉvora,2000,-0.25\n
 EUROPEAN = "plant;year;sales\nMuñoz;2000;1.234,5\nMuñoz;2001;\nÉvora;2000;-0,25\n"
 
 
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("files")
-
-    def read(content, name="plants.csv", **options):
-        (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return fx.read_panel(folder / name, **{"entity": "plant", "time": "year"} | options)
-
-    return read
-
-
 def table(*cells, separator=";", key=False):
     """A file whose column of sales, or of plant ids, has these cells."""
     rows = [(cell, "2000", "1") if key else (str(n), "2000", cell) for n, cell in enumerate(cells)]
@@ -52,7 +41,16 @@ SAVED = {
     "thousands commas": CLEAN.replace("1234.5", '"1,234.5"'),
     "exponents": CLEAN.replace("1234.5", "1.2345E+03"),
     "a typeset minus": CLEAN.replace("-", "−"),
+    "a minus in brackets": CLEAN.replace("-0.25", "(0.25)"),
+    "a trailing minus": CLEAN.replace("-0.25", "0.25-"),
+    "a currency": CLEAN.replace("1234.5", '"$1,234.50"').replace("-0.25", "-$0.25"),
+    "a row of units": CLEAN.replace("sales\n", "sales\n,,(1000 pesos)\n"),
+    "a row of labels": CLEAN.replace("sales\n", "sales\nPlant's name,Survey year,Sales\n"),
+    "a footnote": CLEAN + '(1) Pesos of 1995, deflated by us\n"Sales" are net',
+    "years with thousands": CLEAN.replace("2000", '"2,000"').replace("2001", '"2,001"'),
+    "part UTF-8, part Windows": CLEAN[:36].encode() + CLEAN[36:].encode("cp1252"),
     "decimal commas": EUROPEAN,
+    "euros": EUROPEAN.replace(",5", ",5 €").replace(",25", ",25 €"),
     "thousands spaces": EUROPEAN.replace(".", "\u00a0"),
     "all at once": f"Fábricas\n\n{EUROPEAN};;\nFuente: estadística;;\n".encode("cp1252"),
     **{mark: CLEAN.replace(",\n", f",{mark}\n") for mark in (".", ".a", "NA", "#N/A", "NaN")},
@@ -89,7 +87,7 @@ def test_plain_ids_are_integers(read):
 def test_an_id_that_may_stand_for_several_plants_raises_a_warning(read, odd, why):
     with pytest.warns(fx.FirmextWarning, match=why) as caught:
         read(table(odd, *map(str, range(10)), key=True))
-    assert caught[0].filename == __file__
+    assert caught[0].filename.endswith("conftest.py")
 
 
 @given(st.lists(st.floats(), min_size=1), st.sampled_from(".,"))
@@ -109,6 +107,13 @@ def test_floats_come_back_exactly(read, values, mark):
         (["1.234", "1.234.567"], {}, [1234, 1234567]),
         (["1.234", "0.567"], {}, [1.234, 0.567]),
         (["-999", " -999", "1.5"], {"missing": [-999]}, [np.nan, np.nan, 1.5]),
+        (["1.234E+03", "1.234"], {}, [1234, 1.234]),
+        (["12,34,567", "1,234"], {}, [1234567, 1234]),
+        (["(1)", "2", "3"], {}, ["(1)", "2", "3"]),
+        (["$1", "€2"], {}, ["$1", "€2"]),
+        (['"Acme" Ltd', '"a;""b"""'], {}, ['"Acme" Ltd', 'a;"b"']),
+        (["-999.0", "1"], {"missing": [-999]}, [np.nan, 1]),
+        (["-99,9", "1,5"], {"missing": [-99.9]}, [np.nan, 1.5]),
         (["1.2.1990", "3-4"], {}, ["1.2.1990", "3-4"]),
         (["-999", "n.d.", "3"], {"missing": [-999, "n.d."]}, [np.nan, np.nan, 3]),
     ],
@@ -143,6 +148,17 @@ def test_letter_case_is_free_unless_it_tells_columns_apart(read):
     assert [panel.lag(name)[1] for name in ("log(SALES/sales)", "K", "k")] == [0, 2, 3]
 
 
+def test_a_space_in_a_name_matches_an_underscore(read):
+    panel = read("Plant ID,Year,Value  Added\n1,2000,5\n1,2001,6", entity="plant_id")
+    assert panel.lag("value_added")[1] == 5
+
+
+def test_a_table_is_joined_by_year_in_any_letter_case(read):
+    yearly = pd.DataFrame({"year": [1999, 2000], "rer": [1.0, 2.0]})
+    panel = read("plant,year\n1,2000").join(yearly, on="YEAR")
+    assert panel._history("rer").to_dict() == {1999: 1, 2000: 2}
+
+
 def test_lags_follow_the_calendar_and_options_reach_the_panel(read):
     content = (
         "plant,year,sales\n2,2004,5\n1,2004,6\n1,2001,7\n1,2002,8\n2,2003,\n2,2002,9\n3,2002,1"
@@ -158,7 +174,7 @@ def test_a_guessed_encoding_is_named_in_a_warning(read):
     content = table(*names, key=True).encode("cp1251")
     with pytest.warns(fx.FirmextWarning, match="was read as cp1251.*encoding=") as caught:
         assert read(content).frame["plant"].tolist() == names
-    assert caught[0].filename == __file__
+    assert caught[0].filename.endswith("conftest.py")
     assert read(content, encoding="cp1251").frame["plant"].tolist() == names
 
 
@@ -187,9 +203,18 @@ def test_a_guessed_encoding_is_named_in_a_warning(read):
         (CLEAN.replace(",", " "), {}, "Separate the columns with commas"),
         (" \n", {}, "is empty"),
         ("plant,year\n", {}, "no data below its header"),
-        (b"PK\x03\x04\x14\x00", {}, "is not text"),
+        (b"\x7fELF\x02\x01", {}, "is not text"),
         (bytes(range(128, 256)) * 9, {}, "not text in any usual encoding"),
-        (CLEAN, {"name": "plants.DTA"}, "pandas.read_stata"),
+        ('[{"plant": 1, "year": 2000}]', {}, "is JSON, which firmext does not read"),
+        ("<html><table><tr><td>plant", {"name": "plants.xls"}, "is a web page or XML"),
+        (b"RDX3\nX\n", {}, "is an R data file"),
+        ("plant,año\n1,2000".encode("cp850"), {"time": "año"}, "look garbled.*encoding="),
+        ("plant,year,a\n7,,x\n8,2000,y", {}, "has no value at row 2"),
+        ("plant,year,a\nb,,NA\nc,2000,1", {}, "has no value at row 2"),
+        (CLEAN, {"sheet": "Data"}, "sheet= is for a workbook"),
+        (CLEAN, {"sheet": 0}, "sheet must be a name"),
+        (CLEAN, {"member": "a.csv"}, "member= is for a zip or tar file"),
+        (CLEAN, {"time": "plant"}, "which entity does not name"),
         (CLEAN, {"encoding": "ascii"}, "is not ascii text"),
         (CLEAN, {"encoding": "western"}, "encoding='western' is not known"),
         (CLEAN, {"decimal": ";"}, "decimal=';' is not known"),
@@ -204,6 +229,11 @@ def test_a_faulty_or_ambiguous_file_is_refused(read, content, options, message):
 def test_a_missing_file_is_refused(tmp_path):
     with pytest.raises(fx.DataError, match=r"absent\.csv: Cannot read the file"):
         fx.read_panel(tmp_path / "absent.csv", entity="plant", time="year")
+
+
+def test_a_folder_is_refused(tmp_path):
+    with pytest.raises(fx.DataError, match="it is a folder"):
+        fx.read_panel(tmp_path, entity="plant", time="year")
 
 
 def test_real_plants_read_as_in_pandas(real_data):

@@ -1,0 +1,92 @@
+"""Where the table lies on a page of rows: its header, a row of units, and notes below it.
+
+The columns that the caller must have, its keys, show the header, so it is not guessed.
+"""
+
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+
+from firmext.data.cells import MISSING, is_number
+from firmext.data.columns import folded
+from firmext.data.files import Request
+from firmext.errors import DataError, suggest
+
+TITLE_ROWS = 100  #: the header is looked for in this many rows
+_UNIT_ROWS = 3
+_NOTE = re.compile(r"[#*]|[^\W\d][\w .]*:( |$)|(\(\w\)|\[\w\]|\w[/)]) \w")  # "Source: ", "(1) In"
+
+Row = Sequence[str]
+
+
+def tidy(row: Row) -> list[str]:
+    """A row's cells as columns' names."""
+    return [unicodedata.normalize("NFC", " ".join(cell.split())).strip("\ufeff") for cell in row]
+
+
+def merit(header: Row, keys: Sequence[str]) -> tuple[int, int, int]:
+    """How much a row is like the header: by its keys, then its reach, then its different words."""
+    names = {folded(name) for name in header if name}
+    reach = max((place for place, name in enumerate(header, 1) if name), default=0)
+    return sum(folded(key) in names for key in keys), reach, sum(not is_number(n) for n in names)
+
+
+def check_keys(header: Row, keys: Sequence[str], hint: str = "") -> None:
+    """Refuse a header that lacks a key. The hint is for one that has no two names."""
+    names = [name for name in header if name]
+    for key in keys:
+        if folded(key) not in map(folded, names):
+            advice = suggest(key, names) if names[1:] or not hint else hint
+            if not key.isascii() and not all(map(str.isascii, names)):
+                advice += " If the names look garbled, give the file's encoding=."
+            raise DataError(f"The file has no column {key!r}. {advice}")
+
+
+def spell(header: Row, request: Request) -> list[str]:
+    """The columns' names, with those that the caller named spelt as the caller does."""
+    named = [*request.keys, *request.ids]
+    spelling = {folded(key): key for key in named if key not in header}
+    return [
+        name if name in named else spelling.get(folded(name), name) or f"unnamed_{place}"
+        for place, name in enumerate(header, 1)
+    ]
+
+
+def data_rows(row: Callable[[int], Row], count: int, header: Row, request: Request) -> slice:
+    """Which of the filled rows below the header are data. ``row`` gives one, by its position."""
+    while count and _is_note(row(count - 1), len(header)):
+        count -= 1
+    if not count:
+        raise DataError("The file has no data below its header. Export the data again.")
+    names = spell(header, request)
+    top = [row(position) for position in range(min(count, _UNIT_ROWS + 1))]
+    first = next((n for n, cells in enumerate(top) if any(map(is_number, cells))), 0)
+    units = all(_is_units(cells, top[first], names, request) for cells in top[:first])
+    return slice(first if units else 0, count)
+
+
+def _is_note(row: Row, width: int) -> bool:
+    """Whether a row at the foot of the file is prose: one cell of words, or a labelled remark."""
+    filled = [cell.strip() for cell in row if cell.strip()]
+    if len(filled) <= 1:
+        return not any(map(is_number, filled))
+    could_be_data = len(row) == width and any(map(is_number, filled))
+    if could_be_data or _NOTE.match(filled[0]):
+        return not could_be_data
+    # What is left may be a sentence that its own commas have split.
+    return len(row) != width and all(" " in cell and not is_number(cell) for cell in filled)
+
+
+def _is_units(row: Row, below: Row, names: Row, request: Request) -> bool:
+    """Whether a row without numbers describes the columns: it has words above numbers."""
+    cells = dict(zip(names, row, strict=False))
+    if re.search(r"\d{4}", cells.get(request.time or "", "")):
+        return False
+    words = [
+        name
+        for name, cell, number in zip(names, row, below, strict=False)
+        if is_number(number) and cell.lower() not in MISSING and cell not in request.missing
+    ]
+    if request.time is None:  # with no year to go by, only empty keys show that it is not data
+        return bool(words) and not any(cells.get(key) for key in request.keys)
+    return any(name not in request.ids for name in words)

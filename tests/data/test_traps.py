@@ -1,0 +1,135 @@
+"""Small inputs that trip other tools, each with its right result."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import firmext as fx
+from firmext.models.production.demo import simulate
+from tests.data.writers import by_pyreadstat, stata, workbook
+
+HEADER = "plant,year,sales\n"
+
+
+def test_a_repeated_year_is_refused_at_once(read):
+    with pytest.raises(fx.DataError, match=r"\(plant 1, year 2001\) repeats"):
+        read(HEADER + "1,2000,10\n1,2001,11\n1,2001,12\n2,2000,7\n2,2001,8\n")
+
+
+def test_lags_do_not_reach_across_a_missing_year_or_value(read):
+    rows = "2,2004,9 1,2004,14 1,2001,11 2,2002,7 1,2002,12 2,2003, 2,2001,6 3,2001,3 3,2002,4"
+    panel = read(HEADER + rows.replace(" ", "\n"))
+    keys = panel.frame[["plant", "year"]]
+    lagged = keys[panel.lag("sales").notna()].to_numpy().tolist()
+    assert sorted(lagged) == [[1, 2002], [2, 2002], [2, 2003], [3, 2002]]
+    assert keys[panel.exit == 1].to_numpy().tolist() == [[3, 2002]]
+
+
+def test_an_empty_row_does_not_merge_long_ids(read):
+    a, b = "900100200300400501", "900100200300400502"
+    panel = read(f"{HEADER}{a},2000,10\n{b},2000,7\n,,\n{a},2001,11\n{b},2001,8\n")
+    assert panel.frame["plant"].tolist() == [a, b, a, b]
+
+
+def test_ids_that_look_missing_or_alike_stay_apart(read):
+    panel = read(HEADER + "NA,2000,10\nNA,2001,11\n1E5,2000,7\n100000,2000,8\n")
+    assert panel.frame["plant"].tolist() == ["NA", "NA", "1E5", "100000"]
+
+
+def test_a_european_export(read):
+    rows = ["Encuesta anual de fábricas", "", "Plant ;YEAR;Sales", "Cañete;2000;1.234,5"]
+    rows += ["Cañete;2001;1.300,25", "Ñuble;2000;987,0", "Ñuble;2001;1.002,75", ";;"]
+    frame = read("\r\n".join([*rows, "Fuente: oficina de estadística;;"]).encode("cp1252")).frame
+    sales = frame.groupby("plant")["Sales"].agg(list).to_dict()
+    assert sales == {"Cañete": [1234.5, 1300.25], "Ñuble": [987, 1002.75]}
+
+
+def four_rows(**columns):
+    return pd.DataFrame({"plant": [1, 1, 2, 2], "year": [2000, 2001] * 2} | columns)
+
+
+def test_sas_zeros_are_zero(read):
+    content = by_pyreadstat("write_xport", four_rows(exports=[0.0, 80, 0, 0]))
+    assert read(content, "zeros.xpt").frame["exports"].tolist() == [0, 80, 0, 0]
+
+
+def test_a_sheet_keeps_leading_zeros(read):
+    rows = [["plant", "year"], ["01", 2000], ["001", 2000], ["01", 2001], ["001", 2001]]
+    assert read(workbook(Data=rows), "zeros.xlsx").frame["plant"].tolist() == ["01", "001"] * 2
+
+
+def test_two_codes_may_share_a_value_label(read):
+    labels = {"variable_value_labels": {"industry": {1: "Other", 2: "Other"}}}
+    content = by_pyreadstat("write_dta", four_rows(industry=[1, 1, 2, 2]), **labels)
+    assert read(content, "labels.dta").frame["industry"].tolist() == [1, 1, 2, 2]
+
+
+def test_large_ids_in_single_precision_raise_a_warning(read):
+    frame = four_rows(plant=np.float32([1, 1, 2**24 + 2, 2**24 + 2]))
+    with pytest.warns(fx.FirmextWarning, match="float32.*may have merged"):
+        fx.Panel(frame, entity="plant", time="year")
+    with pytest.warns(fx.FirmextWarning, match="float32.*may have merged"):
+        read(stata(frame))
+
+
+@pytest.fixture(scope="module")
+def plants():
+    frame = simulate(150, 6)
+    noise = np.random.default_rng(0).normal(size=(3, len(frame)))
+    return fx.Panel(frame.assign(a=noise[0], b=noise[1], c=noise[2]), entity="plant", time="year")
+
+
+def production(plants, proxy="log(materials)", **more):
+    inputs = {"free": ["log(workers)"], "state": ["log(capital)"]}
+    return fx.ProductionFunction(plants, output="log(value_added)", proxy=proxy, **inputs, **more)
+
+
+#: These cases are about what is returned, whatever a small sample gives cause to warn of.
+quiet = pytest.mark.filterwarnings("ignore::firmext.FirmextWarning")
+
+
+@quiet
+def test_seeds_and_draws_do_not_move_the_acf_estimate(plants):
+    fits = [
+        production(plants).fit(method="acf", seed=seed, bootstrap=draws).params.tolist()
+        for seed in (0, 1)
+        for draws in (0, 50)
+    ]
+    assert np.isfinite(fits).all()
+    assert fits[1:] == [fits[0]] * 3
+
+
+@quiet
+@pytest.mark.parametrize("count", [0, 1, 3])
+@pytest.mark.parametrize("method", ["ols", "fe", "op", "lp", "lp2", "acf", "wooldridge"])
+def test_every_method_names_its_controls(plants, method, count):
+    controls = ["a", "b", "c"][:count]
+    params = production(plants, controls=controls).fit(method=method, bootstrap=0).params
+    assert np.isfinite(params[["log(workers)", "log(capital)", *controls]]).all()
+
+
+@quiet
+def test_three_periods_have_no_second_order_test(plants):
+    short = plants.where(plants.frame["year"] <= 2003)
+    summary = fx.DynamicPanel(short, output="log(workers)").fit().summary()
+    assert re.search(r"AR\(2\) is unavailable: .*periods", summary)
+
+
+def test_a_start_that_overflows_is_not_returned_as_an_estimate(plants):
+    with pytest.warns(fx.FirmextWarning) as caught:
+        result = production(plants).fit(
+            method="acf", start={"log(workers)": 1e200, "log(capital)": 1e200}, bootstrap=0
+        )
+    assert not result.converged
+    assert any("did not converge" in str(each.message) for each in caught)
+    assert not (result.params == 1e200).any()
+
+
+def test_a_discount_factor_of_one_is_refused(plants):
+    model = fx.Turnover(
+        plants, productivity="a", demand="log(industry_sales)", exchange_rate="year"
+    )
+    with pytest.raises(fx.SpecificationError, match="discount must be at least 0 and below 1"):
+        model.fit(discount=1)
