@@ -14,12 +14,44 @@ FX_INLINE double short_dot(const double *a, const double *b, ptrdiff_t count)
     return sum;
 }
 
+/* Take the groups' effects out of every pair with a plain column. Those of two basis terms depend
+ * on the trial, so they wait for remove_groups_from_basis. */
+static void remove_groups(fx_law *law)
+{
+    const fx_design *design = &law->design;
+    const ptrdiff_t width = design->n_terms + design->n_others;
+    fx_between(design, law->weights, law->bounds, law->n_groups, law->between);
+    for (double *row = law->between; row < law->between + law->n_groups * width; row += width) {
+        for (ptrdiff_t p = law->n_monomials; p < design->n_pairs; p++)
+            law->sums[p] -= row[design->left[p]] * row[design->right[p]];
+        for (ptrdiff_t t = 0; t < design->n_terms; t++)
+            row[t] *= law->multinomial[t];
+    }
+}
+
+/* Only the lower triangle of the basis's cross-products is changed. */
+static void remove_groups_from_basis(const fx_law *law, double *basis)
+{
+    const ptrdiff_t m = law->n_basis, width = law->design.n_terms + law->design.n_others;
+    const int32_t *first = law->first;
+    double between[FX_MAX_BASIS];
+    for (ptrdiff_t g = 0; g < law->n_groups; g++)
+        for (ptrdiff_t i = 1; i < m; i++) {
+            between[i] = short_dot(law->expansion + first[i], law->between + g * width + first[i],
+                                   first[i + 1] - first[i]);
+            for (ptrdiff_t j = 1; j <= i; j++)
+                basis[i * m + j] -= between[i] * between[j];
+        }
+}
+
 /* Sum the pairs over the rows, and fold in the multinomial coefficients. */
 static void pass_over_rows(fx_law *law)
 {
     const fx_design *design = &law->design;
     double *crossed = law->sums + law->n_monomials;
     fx_cross_products(design, law->weights, law->sums);
+    if (law->n_groups)
+        remove_groups(law);
     for (ptrdiff_t t = 0; t < law->n_monomials; t++)
         law->sums[t] *= law->multinomial[t];
     for (ptrdiff_t t = 0; t < design->n_terms; t++)
@@ -101,13 +133,14 @@ void fx_try_slopes(fx_law *law, const double *slopes, fx_trial *trial)
         g[j] = short_dot(crossed[j], loadings, k + 1);
         explained[j] = crossed[j][shock];
     }
-    const double count = powers[0], w_squared = short_dot(with_w, loadings, k + 1);
-    const double w_spread = w_squared - g[0] * g[0] / count;
-    const double x_spread = powers[law->product[x * m + x]] - powers[x] * powers[x] / count;
-    trial->persistence = (g[x] - g[0] * powers[x] / count) / sqrt(w_spread * x_spread);
-
     for (ptrdiff_t j = 0; j < m * m; j++)
         basis[j] = powers[law->product[j]];
+    remove_groups_from_basis(law, basis);
+    const double count = powers[0], w_squared = short_dot(with_w, loadings, k + 1);
+    const double w_spread = w_squared - g[0] * g[0] / count;
+    const double x_spread = basis[x * m + x] - powers[x] * powers[x] / count;
+    trial->persistence = (g[x] - g[0] * powers[x] / count) / sqrt(w_spread * x_spread);
+
     fx_factorise(basis, m);
     fx_solve(basis, m, g);
     fx_whiten(basis, m, explained);

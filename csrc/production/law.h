@@ -3,6 +3,7 @@
  *     w = phi - inputs' b,    x = w a year earlier,    P = last year's chance of survival
  *     xi = the residual of w on the basis: a polynomial in x, or in P and x
  *
+ * The rows may come in groups, such as years. The basis then has an effect for each group too.
  * A power of x is a polynomial in b, whose coefficients are sums of monomials of last year's phi
  * and inputs. So one pass over the rows serves every b. Where those monomials are too many, each
  * trial makes a pass of its own instead, with x as the only such variable.
@@ -31,6 +32,9 @@ typedef struct {
     const double **lagged;     /* last year's phi and inputs */
     double *x;                 /* n_rows doubles if each trial makes a pass, else NULL */
     double *sums, *expansion;  /* n_pairs and n_monomials doubles */
+    ptrdiff_t n_groups;        /* 0 for none */
+    const int32_t *bounds;     /* of the groups, as for fx_between */
+    double *between;           /* n_groups times as many doubles as the design has columns */
     /* Set by fx_prepare_law: */
     double gram[FX_MAX_COLUMNS][FX_MAX_COLUMNS];       /* of the plain columns */
     double instruments[FX_MAX_SLOPES * FX_MAX_SLOPES]; /* the factor of their covariance */

@@ -7,7 +7,6 @@
 
 #define ROWS (FX_RUN * LANES)
 #define EACH_VEC for (int i = 0; i < FX_RUN; i++)
-#define SPANNED 1e-11 /* a column with less than this share of its square left adds nothing */
 
 /* The scratch space from its first cache line on, since loads that straddle two are slow. */
 static double *aligned(double *scratch)
@@ -70,6 +69,45 @@ void fx_cross_products(const fx_design *design, const double *weights, double *s
         sums[p] = vec_sum(vec_load(totals + p * LANES));
 }
 
+/* sums[column] = the weighted sum of the column over rows `first` to `last` - 1. */
+static void sum_columns(const fx_design *design, const double *weights, ptrdiff_t first,
+                        ptrdiff_t last, double *sums)
+{
+    const ptrdiff_t width = design->n_terms + design->n_others;
+    double *table = aligned(design->scratch), *totals = table + width * ROWS, weight[ROWS];
+    memset(totals, 0, width * LANES * sizeof(double));
+    for (; first < last; first += ROWS) {
+        tabulate(design, first, table);
+        load_run(weight, weights + first, last - first);
+        for (ptrdiff_t j = 0; j < width; j++) {
+            vec sum[2] = {vec_load(totals + j * LANES), vec_zero()};
+            EACH_VEC sum[i % 2] = vec_fma(vec_load(weight + i * LANES),
+                                          vec_load(table + j * ROWS + i * LANES), sum[i % 2]);
+            vec_store(totals + j * LANES, vec_add(sum[0], sum[1]));
+        }
+    }
+    for (ptrdiff_t j = 0; j < width; j++)
+        sums[j] = vec_sum(vec_load(totals + j * LANES));
+}
+
+void fx_between(const fx_design *design, const double *weights, const int32_t *bounds,
+                ptrdiff_t n_groups, double *out)
+{
+    const ptrdiff_t width = design->n_terms + design->n_others;
+    double whole = 0;
+    for (ptrdiff_t g = 0; g < n_groups; g++) {
+        sum_columns(design, weights, bounds[g], bounds[g + 1], out + g * width);
+        whole += out[g * width];
+    }
+    for (ptrdiff_t j = width - 1; j >= 0; j--) { /* column 0 has the groups' weights until the end */
+        double total = 0;
+        for (ptrdiff_t g = 0; g < n_groups; g++)
+            total += out[g * width + j];
+        for (double *row = out; row < out + n_groups * width; row += width)
+            row[j] = j && row[0] > 0 ? (row[j] / row[0] - total / whole) * sqrt(row[0]) : 0;
+    }
+}
+
 void fx_combine(const fx_design *design, const double *coefficients, ptrdiff_t count, double *out)
 {
     const ptrdiff_t n_rows = design->n_rows, width = design->n_terms + design->n_others;
@@ -99,7 +137,7 @@ ptrdiff_t fx_factorise(double *gram, ptrdiff_t size)
         double *row = gram + j * size, rest = row[j];
         for (ptrdiff_t k = 0; k < j; k++)
             rest -= row[k] * row[k];
-        int kept = rest > SPANNED * fabs(row[j]);
+        int kept = rest > FX_SPANNED * fabs(row[j]);
         left_out += !kept;
         row[j] = kept ? 1 / sqrt(rest) : 0;
         for (double *below = row + size; below < gram + size * size; below += size) {

@@ -8,6 +8,7 @@
 
 #define FX_WIDEST 8 /* doubles in the widest vector */
 #define FX_RUN 8    /* vectors of rows at a time */
+#define FX_SPANNED 1e-11 /* a column with less than this share of its square left adds nothing */
 
 /* A design has n_terms monomials, then n_others plain columns. Term 0 is the constant, terms 1 to
  * n_variables are the variables, and any later term t is term parent[t] times term factor[t]. */
@@ -21,12 +22,19 @@ typedef struct {
 
 static inline ptrdiff_t fx_scratch_size(const fx_design *design)
 {
-    return FX_WIDEST * (FX_RUN * (design->n_terms + design->n_others) + design->n_pairs + 1);
+    return FX_WIDEST * ((FX_RUN + 1) * (design->n_terms + design->n_others) + design->n_pairs + 1);
 }
 
 /* sums[p] = the sum over rows of weight * column left[p] * column right[p]. */
 FX_DECLARE(void, fx_cross_products, (const fx_design *design, const double *weights, double *sums))
 #define fx_cross_products FX_KERNEL(fx_cross_products)
+
+/* Group g is rows bounds[g] to bounds[g + 1] - 1. out[g][column] = the square root of the group's
+ * weight, times its mean of the column less the mean over all groups. Taking out's cross-products
+ * from the columns' own removes an effect for each group, and leaves the constant as it was. */
+FX_DECLARE(void, fx_between, (const fx_design *design, const double *weights,
+                              const int32_t *bounds, ptrdiff_t n_groups, double *out))
+#define fx_between FX_KERNEL(fx_between)
 
 /* out[k][row] = the sum over columns of coefficients[k][column] * column, for k below count. */
 FX_DECLARE(void, fx_combine, (const fx_design *design, const double *coefficients, ptrdiff_t count,

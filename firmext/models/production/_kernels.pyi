@@ -1,4 +1,4 @@
-from firmext.models.production.monomials import Layout
+from firmext.models.production.monomials import Indices, Layout
 from firmext.records import Floats
 
 MAX_SLOPES: int
@@ -7,7 +7,7 @@ class Design:
     n_terms: int
     n_columns: int
     def __init__(self, layout: Layout, columns: list[Floats]) -> None: ...
-    def gram(self, weights: Floats) -> Floats: ...
+    def gram(self, weights: Floats, bounds: Indices | None = None) -> Floats: ...
     def combine(self, coefficients: Floats) -> Floats: ...
 
 def solve(gram: Floats, target: Floats) -> tuple[Floats, list[int]]: ...
@@ -22,6 +22,7 @@ class Law:
         lagged: list[Floats],
         current: list[Floats],
         weights: Floats,
+        bounds: Indices | None = None,
     ) -> None: ...
     def search(
         self, goal: str, starts: Floats, origin: Floats, tol: float, max_steps: int

@@ -15,6 +15,7 @@ cdef extern from "search.h" nogil:
     enum:
         FX_MAX_SLOPES, FX_MAX_BASIS, FX_MAX_POWERS
         FX_ROOT, FX_NLS, FX_JOINT, FX_DISTANCE
+    const double FX_SPANNED
     ctypedef struct fx_design:
         ptrdiff_t n_rows, n_variables, n_terms, n_others, n_pairs
         const double **data
@@ -34,6 +35,9 @@ cdef extern from "search.h" nogil:
         double *x
         double *sums
         double *expansion
+        ptrdiff_t n_groups
+        const int32_t *bounds
+        double *between
     ctypedef struct fx_trial:
         double criteria[3]
         double persistence
@@ -43,6 +47,7 @@ cdef extern from "search.h" nogil:
         fx_trial trial
     ptrdiff_t fx_scratch_size(const fx_design *)
     void fx_cross_products(const fx_design *, const double *, double *)
+    void fx_between(const fx_design *, const double *, const int32_t *, ptrdiff_t, double *)
     void fx_combine(const fx_design *, const double *, ptrdiff_t, double *)
     ptrdiff_t fx_factorise(double *, ptrdiff_t)
     void fx_solve(const double *, ptrdiff_t, double *)
@@ -85,6 +90,16 @@ cdef class _Memory:
     cdef const int32_t *indices(self, array, ptrdiff_t count) except NULL:
         return <const int32_t *>self.borrow(array, count, sizeof(int32_t), False)
 
+    cdef const int32_t *bounds(self, array, ptrdiff_t n_rows) except NULL:
+        """Where each group of rows begins, and where the last one ends."""
+        cdef ptrdiff_t group, n_groups = len(array) - 1
+        cdef const int32_t *data = self.indices(array, n_groups + 1)
+        cdef bint rising = data[0] == 0 and data[n_groups] == n_rows
+        for group in range(n_groups):
+            rising = rising and data[group] <= data[group + 1]
+        require(rising, "bounds that rise from 0 to the number of rows")
+        return data
+
     cdef const double **columns(self, list arrays, ptrdiff_t n_rows) except NULL:
         cdef const double **data = <const double **>self.allocate(len(arrays))
         for column, array in enumerate(arrays):
@@ -109,8 +124,11 @@ cdef class Design(_Memory):
     def __reduce__(self):
         return Design, self.arguments
 
-    def gram(self, weights):
-        """Return the weighted cross-products of all columns."""
+    def gram(self, weights, bounds=None):
+        """Return the weighted cross-products of all columns.
+
+        With the bounds of groups of rows, each column is net of an effect for each group.
+        """
         cdef _Memory memory = _Memory()
         cdef fx_design design = self.ready(memory)
         cdef const double *weight = memory.doubles(weights, design.n_rows)
@@ -122,6 +140,22 @@ cdef class Design(_Memory):
             fx_cross_products(&design, weight, sums)
             for cell in range(cells):
                 out[cell] = sums[self.pair_of[cell]]
+        if bounds is None:
+            return gram
+        cdef const int32_t *edges = memory.bounds(bounds, design.n_rows)
+        cdef ptrdiff_t group, i, j, n_groups = len(bounds) - 1, width = self.n_columns
+        cdef double *between = <double *>memory.allocate(n_groups * width)
+        with nogil:
+            fx_between(&design, weight, edges, n_groups, between)
+            for group in range(n_groups):
+                for i in range(width):
+                    for j in range(width):
+                        out[i * width + j] -= between[i] * between[j]
+                between += width
+            for i in range(width):  # of a column that varies only by group, rounding is left
+                if out[i * width + i] < FX_SPANNED * sums[self.pair_of[i * width + i]]:
+                    for j in range(width):
+                        out[i * width + j] = out[j * width + i] = 0
         return gram
 
     def combine(self, coefficients):
@@ -180,13 +214,14 @@ cdef class Law(_Memory):
     """The second stage on one set of weighted rows (see law.h). Use it from one thread at a time.
 
     If the layout has one variable besides `survival`, each trial makes a pass over the rows.
+    With the `bounds` of groups of rows, the law has an effect for each group.
     """
 
     cdef fx_law c
     cdef readonly bint identified
 
     def __cinit__(self, layout, basis, list survival not None, list lagged not None,
-                  list current not None, weights):
+                  list current not None, weights, bounds=None):
         cdef fx_law *law = &self.c
         law.n_slopes, law.n_survival = len(lagged) - 1, len(survival)
         law.n_monomials, law.n_basis, law.n_powers = (
@@ -210,6 +245,11 @@ cdef class Law(_Memory):
         law.product = self.indices(basis.gram, law.n_basis * law.n_basis)
         law.sums = <double *>self.allocate(law.design.n_pairs)
         law.expansion = <double *>self.allocate(law.n_monomials)
+        if bounds is not None:
+            law.bounds, law.n_groups = self.bounds(bounds, law.design.n_rows), len(bounds) - 1
+            law.between = <double *>self.allocate(
+                law.n_groups * (law.design.n_terms + law.design.n_others)
+            )
         with nogil:
             self.identified = fx_prepare_law(law)
 

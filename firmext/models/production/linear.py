@@ -10,7 +10,7 @@ import pandas as pd
 from firmext.errors import DataError, EstimationError
 from firmext.estimation.convergence import Convergence
 from firmext.models.production import _kernels
-from firmext.models.production.monomials import centred, design
+from firmext.models.production.monomials import Indices, centred, design
 from firmext.models.production.specification import TWO_STAGE, Options
 from firmext.models.production.variables import Variables
 from firmext.records import Floats, Ints
@@ -38,14 +38,25 @@ class Estimator(Protocol):
 
 
 class PartlyLinear:
-    """Least squares of an outcome on a polynomial in some variables and on linear terms."""
+    """Least squares of an outcome on a polynomial in some variables and on linear terms.
+
+    ``shifts``, such as dummies, count as terms of the polynomial. With the ``bounds`` of groups of
+    rows, such as years, each group has an effect, which ``split`` leaves in the residuals.
+    """
 
     def __init__(
-        self, outcome: Floats, linear: dict[str, Floats], flexible: dict[str, Floats], degree: int
+        self,
+        outcome: Floats,
+        linear: dict[str, Floats],
+        flexible: dict[str, Floats],
+        degree: int,
+        *,
+        shifts: Sequence[Floats] = (),
+        bounds: Indices | None = None,
     ) -> None:
-        columns = [centred(values) for values in (*linear.values(), outcome)]
-        self._design = design(list(flexible.values()), degree, columns)
-        self._first = self._design.n_terms  # where the linear terms begin
+        columns = [*shifts, *(centred(values) for values in (*linear.values(), outcome))]
+        self._design, self._bounds = design(list(flexible.values()), degree, columns), bounds
+        self._first = self._design.n_terms + len(shifts)  # where the linear terms begin
         self._signs = -np.ones((2, self._design.n_columns))  # of each column, in split()
         self._signs[0] = np.arange(self._design.n_columns) < self._first
         polynomial = f"the polynomial in {', '.join(map(repr, flexible))}"
@@ -58,7 +69,7 @@ class PartlyLinear:
 
     def solve(self, weights: Floats) -> Floats:
         """All coefficients. A term of the polynomial that adds nothing to the others gets zero."""
-        gram = self._design.gram(weights)
+        gram = self._design.gram(weights, self._bounds)
         solution, spanned = _kernels.solve(gram[:-1, :-1], gram[-1, :-1])
         if spanned and spanned[-1] >= self._first:
             raise self._collinear(gram, next(each for each in spanned if each >= self._first))
@@ -72,7 +83,7 @@ class PartlyLinear:
         return self._design.combine(self._signs * np.concatenate([solution, [-1.0]]))
 
     def covariance(self, residuals: Floats, plant: Ints) -> Floats:
-        """Of the slopes, clustered by plant."""
+        """Of the slopes, clustered by plant. It makes no allowance for groups."""
         rows, size = residuals.size, len(self._labels)
         gram = self._design.gram(np.ones(rows))[:-1, :-1]
         influence = []

@@ -42,7 +42,10 @@ class TwoStage:
         linear = {name: each for name, each in variables.regressors.items() if name not in searched}
         self._first = PartlyLinear(variables.outcome, linear, flexible, options.degree)
         self._second = SecondStage(variables, options, np.array([rough[name] for name in searched]))
-        self._survival = Survival(variables, options.degree) if options.selection else None
+        self._survival = None
+        if options.selection:
+            states = variables.states_and_proxy.values()
+            self._survival = Survival(variables.exit, states, options.degree)
         self._probit: Floats | None = None
         if (pairs := int(variables.has_lag.sum())) <= self._second.n_parameters:
             raise DataError(

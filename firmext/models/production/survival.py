@@ -1,5 +1,7 @@
 """The survival correction of Olley and Pakes (1996): a probit of staying, on states and proxy."""
 
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 import scipy
 
@@ -7,7 +9,6 @@ from firmext.errors import EstimationError
 from firmext.estimation.convergence import Convergence
 from firmext.models.production import _kernels
 from firmext.models.production.monomials import design
-from firmext.models.production.variables import Variables
 from firmext.records import Floats
 
 _TOL = 1e-12  # on the log-likelihood, per row, that one more step would gain
@@ -18,17 +19,19 @@ _HALVINGS = 30
 class Survival:
     """Rows whose fate is unknown, as in the panel's last year, have no weight in the probit."""
 
-    def __init__(self, variables: Variables, degree: int) -> None:
-        self._design = design(list(variables.states_and_proxy.values()), degree, [])
-        self._known = np.isfinite(variables.exit)
-        self._sign = np.where(variables.exit == 1, -1.0, 1.0)
+    def __init__(
+        self, exits: Floats, flexible: Iterable[Floats], degree: int, shifts: Sequence[Floats] = ()
+    ) -> None:
+        self._design = design(list(flexible), degree, shifts)
+        self._known = np.isfinite(exits)
+        self._sign = np.where(exits == 1, -1.0, 1.0)
 
     def fit(self, weights: Floats, start: Floats | None = None) -> tuple[Floats, Convergence]:
         """Maximise the likelihood by Newton's method."""
         weights = weights * self._known
         if not weights @ (self._sign < 0):
             raise EstimationError("No plant exits, so survival cannot be estimated.")
-        coefficients = np.zeros(self._design.n_terms) if start is None else start
+        coefficients = np.zeros(self._design.n_columns) if start is None else start
         index, log_chance = self._evaluate(coefficients)
         for steps in range(1, _MAX_STEPS + 1):
             hazard = np.exp(-0.5 * index * index - log_chance) / np.sqrt(2 * np.pi)

@@ -118,16 +118,21 @@ def read_variables(panel: Panel, roles: Roles, options: Options) -> tuple[Sample
 
 
 def levels_warnings(sample: Sample, roles: Roles) -> list[str]:
+    logs = {name: values for name, values in sample.values.items() if name not in roles.controls}
+    return check_logs(logs, otherwise=", or list it in controls= if it is meant as it is")
+
+
+def check_logs(columns: dict[str, Floats], otherwise: str = "") -> list[str]:
     """Warn of columns that look like levels, and refuse those that cannot be logs."""
     found = []
-    for name, values in sample.values.items():
-        if name in roles.controls or name.lstrip(" -").startswith("log("):
+    for name, values in columns.items():
+        if name.lstrip(" -").startswith("log("):
             continue
         size, mend = np.abs(values).max(), f"If it is a level, write 'log({name})'."
         if size > _BEYOND_ANY_LOG:
             raise DataError(
                 f"{name!r} reaches {size:,.6g}, so it is in levels, but the production function is "
-                f"in logs. Write 'log({name})', or list it in controls= if it is meant as it is."
+                f"in logs. Write 'log({name})'{otherwise}."
             )
         if size > _LARGE_FOR_A_LOG:
             found.append(f"{name!r} reaches {size:,.6g}, which is very large for a log. {mend}")

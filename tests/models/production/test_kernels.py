@@ -24,6 +24,28 @@ def test_products_and_combinations_match_a_stored_design(rows, variables, degree
     assert_allclose(bound.combine(loadings), loadings @ design.T, atol=1e-11)
 
 
+@given(st.lists(st.integers(0, 90), min_size=1, max_size=6), st.integers(0))
+def test_group_effects_match_a_regression_on_dummies(sizes, seed):
+    generator, bounds = np.random.default_rng(seed), np.cumsum([0, 20, *sizes], dtype=np.int32)
+    columns = list(generator.uniform(-1.5, 1.5, (3, bounds[-1])))
+    weights = generator.poisson(1, bounds[-1]) * 1.0
+    net = twins.within([*twins.polynomial(columns[:2], 3).T, columns[2]], weights, bounds)
+    gram = _kernels.Design(layout(2, 3, 1), columns).gram(weights, bounds)
+    assert_allclose(gram, net * weights @ net.T, rtol=1e-10, atol=1e-10)
+
+
+def test_a_column_that_varies_only_by_group_is_left_with_nothing():
+    column, bounds = np.repeat([0.1, 0.7, -0.8], 7), np.array([0, 7, 14, 21], dtype=np.int32)
+    gram = _kernels.Design(layout(0, 1, 1), [column]).gram(np.ones(21), bounds)
+    assert gram.tolist() == [[21, 0], [0, 0]]
+
+
+@pytest.mark.parametrize("bounds", [[0, 6], [1, 5], [0, 9, 5], [0], []])
+def test_bounds_must_cover_the_rows(bounds):
+    with pytest.raises(ValueError, match="kernel needs"):
+        _kernels.Design(layout(1, 2, 0), [np.ones(5)]).gram(np.ones(5), np.int32(bounds))
+
+
 def test_solve_leaves_out_spanned_columns():
     design = np.random.default_rng(0).normal(size=(50, 6))
     design[:, 3] = design[:, 0] - 2 * design[:, 1]
@@ -35,7 +57,7 @@ def test_solve_leaves_out_spanned_columns():
     )
 
 
-def law_and_twin(k, n_survival, degree, by_rows, seed=0, rows=301):
+def law_and_twin(k, n_survival, degree, by_rows, seed=0, rows=301, bounds=None):
     generator = np.random.default_rng(seed)
     lagged = generator.normal(size=(k + 1, rows))
     now = 0.7 * lagged + 0.5 * generator.normal(size=(k + 1, rows))
@@ -45,15 +67,15 @@ def law_and_twin(k, n_survival, degree, by_rows, seed=0, rows=301):
     survival = list(generator.normal(size=(n_survival, rows)))
     weights = generator.poisson(1, rows) * 1.0
     plan = layout(n_survival + (1 if by_rows else k + 1), degree, 2 * k + 2)
-    law = _kernels.Law(
-        plan, layout(n_survival + 1, degree, 0), survival, list(lagged), current, weights
-    )
-    return law, lambda slopes: twins.trial(slopes, survival, lagged, current, weights, degree)
+    data = survival, list(lagged), current, weights
+    law = _kernels.Law(plan, layout(n_survival + 1, degree, 0), *data, bounds)
+    return law, lambda slopes: twins.trial(slopes, *data, degree, bounds)
 
 
+@pytest.mark.parametrize("bounds", [None, np.array([0, 3, 3, 150, 214, 301], dtype=np.int32)])
 @given(st.integers(1, 4), st.integers(0, 1), st.integers(1, 4), st.booleans(), st.integers(0))
-def test_a_trial_matches_regressions_over_the_rows(k, n_survival, degree, by_rows, seed):
-    law, twin = law_and_twin(k, n_survival, degree, by_rows, seed)
+def test_a_trial_matches_regressions_over_the_rows(bounds, k, n_survival, degree, by_rows, seed):
+    law, twin = law_and_twin(k, n_survival, degree, by_rows, seed, bounds=bounds)
     slopes = np.random.default_rng(seed).uniform(-1, 1, k)
     ending = law.search("root", slopes[None], np.zeros(k), 1e-10, 0)[0]
     moments, figures = twin(slopes)

@@ -18,12 +18,21 @@ def residuals(outcome, design, weights):
     return outcome - design @ np.linalg.lstsq(design * root[:, None], outcome * root, rcond=None)[0]
 
 
-def trial(slopes, survival, lagged, current, weights, degree):
+def within(columns, weights, bounds):
+    """Each column less its group's mean, plus its overall mean."""
+    dummies = np.repeat(np.eye(len(bounds) - 1), np.diff(bounds), axis=0)
+    net = [residuals(each, dummies, weights) + np.average(each, weights=weights) for each in columns]
+    return np.array(net)
+
+
+def trial(slopes, survival, lagged, current, weights, degree, bounds=None):
     """The whitened moments, then the NLS, joint and distance criteria and the persistence."""
     k, weights = len(slopes), weights / weights.sum()
     loadings = np.r_[1, -slopes]
-    w, x, shocks = loadings @ current[: k + 1], loadings @ lagged, current[k + 1]
-    basis = polynomial([*survival, x], degree)
+    basis = polynomial([*survival, loadings @ lagged], degree)
+    if bounds is not None:
+        current, basis = within(current, weights, bounds), within(basis.T, weights, bounds).T
+    w, x, shocks = loadings @ current[: k + 1], basis[:, 1 + len(survival)], current[k + 1]
     xi = residuals(w, basis, weights)
     instruments = np.array(current[k + 2 :])
     covariance = np.atleast_2d(np.cov(instruments, aweights=weights, ddof=0))
