@@ -9,22 +9,26 @@ import numpy as np
 import pandas as pd
 
 from firmext.estimation import display
-from firmext.estimation.groups import Groups
+from firmext.estimation.groups import Groups, R
 from firmext.models.production.proxy import PROBIT
 from firmext.models.production.result import ProductionResult
 
 
-class ProductionGroups(Groups[ProductionResult]):
-    """A production function for each group of rows."""
+class GroupsWithProductivity(Groups[R]):
+    """Results that each have a ``productivity`` on the index of the user's frame."""
 
     @property
     def productivity(self) -> pd.Series | None:
         """Each row's productivity, from its own group's fit. Levels differ between groups."""
-        parts = [result.productivity for result in self.values()]
+        parts = [vars(result)["productivity"] for result in self.values()]
         if any(part is None for part in parts):  # loaded from a file without plant data
             return None
         values = reduce(np.fmax, map(np.asarray, parts))  # all but one are NaN
         return pd.Series(values, pd.Series(parts[0]).index, name="productivity")
+
+
+class ProductionGroups(GroupsWithProductivity[ProductionResult]):
+    """A production function for each group of rows."""
 
 
 class MethodComparison(Groups[ProductionResult]):

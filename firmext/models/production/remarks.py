@@ -18,12 +18,7 @@ _FEW_DRAWS = 20
 def warnings(
     chain: Chain, sample: Sample, elasticities: pd.Series, imputation_r_squared: float | None
 ) -> list[str]:
-    roles, found = chain.variables.roles, []
-    if sample.n_plants < _FEW_PLANTS:
-        found.append(
-            f"Only {sample.n_plants} plants have usable rows: too few to trust the estimates or "
-            "their standard errors."
-        )
+    roles, found = chain.variables.roles, few_plants(sample)
     for name, value in zip(roles.inputs, elasticities, strict=False):
         if value < 0:
             found.append(
@@ -41,15 +36,29 @@ def warnings(
     return found
 
 
+def few_plants(sample: Sample) -> list[str]:
+    if sample.n_plants >= _FEW_PLANTS:
+        return []
+    return [
+        f"Only {sample.n_plants} plants have usable rows: too few to trust the estimates or their "
+        "standard errors."
+    ]
+
+
+def far_draws(values: Floats) -> Floats:
+    """The draws that lie far from the rest, if they are enough to move an end of the interval."""
+    distance = np.abs(values - np.median(values))
+    far = values[distance > _FAR * np.median(distance)]
+    return far if values.size >= _FEW_DRAWS and far.size > max(1, 0.025 * values.size) else far[:0]
+
+
 def draw_warnings(chain: Chain, draws: Floats) -> list[str]:
     """Why a bootstrap's errors and intervals may not be what they seem."""
     variables, options, found = chain.variables, chain.options, []
     searched = options.searched(variables.roles) if options.method in ("op", "lp") else []
-    for name in searched if len(draws) >= _FEW_DRAWS else []:
+    for name in searched:
         values = draws[:, variables.names.index(name)]
-        distance = np.abs(values - np.median(values))
-        far = values[distance > _FAR * np.median(distance)]
-        if far.size > max(1, 0.025 * values.size):  # enough to move an end of the interval
+        if (far := far_draws(values)).size:
             found.append(
                 f"In {far.size:,} of {values.size:,} bootstrap draws the coefficient on {name!r} "
                 f"lies far from the rest, about {np.median(far):.2g}: the second stage has a rival "

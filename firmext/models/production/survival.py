@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-import scipy
 
 from firmext.errors import EstimationError
 from firmext.estimation.convergence import Convergence
@@ -32,9 +31,8 @@ class Survival:
         if not weights @ (self._sign < 0):
             raise EstimationError("No plant exits, so survival cannot be estimated.")
         coefficients = np.zeros(self._design.n_columns) if start is None else start
-        index, log_chance = self._evaluate(coefficients)
+        index, log_chance, hazard = self._evaluate(coefficients)
         for steps in range(1, _MAX_STEPS + 1):
-            hazard = np.exp(-0.5 * index * index - log_chance) / np.sqrt(2 * np.pi)
             gradient = self._design.gram(weights * self._sign * hazard)[0]
             information = self._design.gram(weights * hazard * (hazard + index))
             step, _ = _kernels.solve(information, gradient)
@@ -43,7 +41,7 @@ class Survival:
                 return coefficients + step, Convergence(converged=True, steps=steps, residual=gain)
             loglik = weights @ log_chance
             for _halving in range(_HALVINGS):
-                index, log_chance = self._evaluate(coefficients + step)
+                index, log_chance, hazard = self._evaluate(coefficients + step)
                 if weights @ log_chance >= loglik:
                     break
                 step /= 2
@@ -52,9 +50,9 @@ class Survival:
 
     def chance(self, coefficients: Floats) -> Floats:
         """Each row's probability of being there next year."""
-        return scipy.special.ndtr(self._design.combine(coefficients))
+        return np.exp(_kernels.probit_terms(self._design.combine(coefficients))[0])
 
-    def _evaluate(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        """The index of what each plant did, and the log of its probability."""
+    def _evaluate(self, coefficients: Floats) -> tuple[Floats, ...]:
+        """The index of what each plant did, the log of its probability, and that log's slope."""
         index = self._sign * self._design.combine(coefficients)
-        return index, scipy.special.log_ndtr(index)
+        return index, *_kernels.probit_terms(index)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -44,6 +45,13 @@ def test_a_column_that_varies_only_by_group_is_left_with_nothing():
 def test_bounds_must_cover_the_rows(bounds):
     with pytest.raises(ValueError, match="kernel needs"):
         _kernels.Design(layout(1, 2, 0), [np.ones(5)]).gram(np.ones(5), np.int32(bounds))
+
+
+@given(st.lists(st.floats(-60, 30), min_size=1, max_size=40))
+def test_probit_terms_match_scipy(index):
+    log_chance = scipy.special.log_ndtr(index)
+    hazard = np.exp(scipy.stats.norm.logpdf(index) - log_chance)
+    assert_allclose(_kernels.probit_terms(np.array(index)), [log_chance, hazard], rtol=1e-11)
 
 
 def test_solve_leaves_out_spanned_columns():
