@@ -69,9 +69,8 @@ void fx_cross_products(const fx_design *design, const double *weights, double *s
         sums[p] = vec_sum(vec_load(totals + p * LANES));
 }
 
-/* sums[column] = the weighted sum of the column over rows `first` to `last` - 1. */
-static void sum_columns(const fx_design *design, const double *weights, ptrdiff_t first,
-                        ptrdiff_t last, double *sums)
+void fx_totals(const fx_design *design, const double *weights, ptrdiff_t first, ptrdiff_t last,
+               double *sums)
 {
     const ptrdiff_t width = design->n_terms + design->n_others;
     double *table = aligned(design->scratch), *totals = table + width * ROWS, weight[ROWS];
@@ -96,7 +95,7 @@ void fx_between(const fx_design *design, const double *weights, const int32_t *b
     const ptrdiff_t width = design->n_terms + design->n_others;
     double whole = 0;
     for (ptrdiff_t g = 0; g < n_groups; g++) {
-        sum_columns(design, weights, bounds[g], bounds[g + 1], out + g * width);
+        fx_totals(design, weights, bounds[g], bounds[g + 1], out + g * width);
         whole += out[g * width];
     }
     for (ptrdiff_t j = width - 1; j >= 0; j--) { /* column 0 has the groups' weights until the end */

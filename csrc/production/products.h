@@ -29,6 +29,11 @@ static inline ptrdiff_t fx_scratch_size(const fx_design *design)
 FX_DECLARE(void, fx_cross_products, (const fx_design *design, const double *weights, double *sums))
 #define fx_cross_products FX_KERNEL(fx_cross_products)
 
+/* sums[column] = the sum of weight * column, over rows first to last - 1. */
+FX_DECLARE(void, fx_totals, (const fx_design *design, const double *weights, ptrdiff_t first,
+                             ptrdiff_t last, double *sums))
+#define fx_totals FX_KERNEL(fx_totals)
+
 /* Group g is rows bounds[g] to bounds[g + 1] - 1. out[g][column] = the square root of the group's
  * weight, times its mean of the column less the mean over all groups. Taking out's cross-products
  * from the columns' own removes an effect for each group, and leaves the constant as it was. */

@@ -1,1 +1,6 @@
-"""Exporter productivity, corrected for markups (Burger and Kostevc 2006)."""
+"""Exporters' productivity, corrected for the markups that they charge at home and abroad."""
+
+from firmext.models.exporters.model import ExporterProductivity
+from firmext.models.exporters.result import ExporterResult
+
+__all__ = ["ExporterProductivity", "ExporterResult"]

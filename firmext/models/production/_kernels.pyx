@@ -47,6 +47,7 @@ cdef extern from "search.h" nogil:
         fx_trial trial
     ptrdiff_t fx_scratch_size(const fx_design *)
     void fx_cross_products(const fx_design *, const double *, double *)
+    void fx_totals(const fx_design *, const double *, ptrdiff_t, ptrdiff_t, double *)
     void fx_between(const fx_design *, const double *, const int32_t *, ptrdiff_t, double *)
     void fx_combine(const fx_design *, const double *, ptrdiff_t, double *)
     ptrdiff_t fx_factorise(double *, ptrdiff_t)
@@ -160,6 +161,17 @@ cdef class Design(_Memory):
                     for j in range(width):
                         out[i * width + j] = out[j * width + i] = 0
         return gram
+
+    def totals(self, weights):
+        """Return each column's weighted sum."""
+        cdef _Memory memory = _Memory()
+        cdef fx_design design = self.ready(memory)
+        cdef const double *weight = memory.doubles(weights, design.n_rows)
+        totals = np.empty(self.n_columns)
+        cdef double *out = memory.doubles(totals, self.n_columns)
+        with nogil:
+            fx_totals(&design, weight, 0, design.n_rows, out)
+        return totals
 
     def combine(self, coefficients):
         """Return each row's sum of coefficient times column; several such, given a matrix."""

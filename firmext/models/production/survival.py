@@ -32,11 +32,12 @@ class Survival:
             raise EstimationError("No plant exits, so survival cannot be estimated.")
         coefficients = np.zeros(self._design.n_columns) if start is None else start
         index, log_chance, hazard = self._evaluate(coefficients)
+        signed, count = weights * self._sign, weights.sum()
         for steps in range(1, _MAX_STEPS + 1):
-            gradient = self._design.gram(weights * self._sign * hazard)[0]
+            gradient = self._design.totals(signed * hazard)
             information = self._design.gram(weights * hazard * (hazard + index))
             step, _ = _kernels.solve(information, gradient)
-            gain = float(step @ gradient / (2 * weights.sum()))
+            gain = float(step @ gradient / (2 * count))
             if gain < _TOL:
                 return coefficients + step, Convergence(converged=True, steps=steps, residual=gain)
             loglik = weights @ log_chance

@@ -21,6 +21,7 @@ def test_products_and_combinations_match_a_stored_design(rows, variables, degree
     weights, plan = generator.poisson(1, rows) * 1.0, layout(variables, degree, others)
     bound = _kernels.Design(plan, columns)
     assert_allclose(bound.gram(weights), design.T * weights @ design, rtol=1e-11, atol=1e-11)
+    assert_allclose(bound.totals(weights), weights @ design, rtol=1e-11, atol=1e-11)
     loadings = generator.normal(size=(2, design.shape[1]))
     assert_allclose(bound.combine(loadings), loadings @ design.T, atol=1e-11)
 

@@ -21,7 +21,9 @@ def residuals(outcome, design, weights):
 def within(columns, weights, bounds):
     """Each column less its group's mean, plus its overall mean."""
     dummies = np.repeat(np.eye(len(bounds) - 1), np.diff(bounds), axis=0)
-    net = [residuals(each, dummies, weights) + np.average(each, weights=weights) for each in columns]
+    net = [
+        residuals(each, dummies, weights) + np.average(each, weights=weights) for each in columns
+    ]
     return np.array(net)
 
 

@@ -1,0 +1,123 @@
+"""Which rows the model uses, and the faults in the data that it refuses."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from firmext.data import Panel, Sample, select
+from firmext.data.columns import describe_row
+from firmext.errors import DataError
+from firmext.models.exporters.specification import Roles
+from firmext.records import Bools, Floats
+
+#: Home sales within this share of revenue are zero, as single precision rounds by 6e-8.
+_ROUNDING = 1e-6
+
+
+def check_cells(panel: Panel, roles: Roles) -> None:
+    """Refuse values that no plant can have, naming the first row with one."""
+    logs = [*roles.inputs, roles.capital, roles.proxy]
+    sample = select(panel, [], [*roles.levels, *logs, *roles.status])
+
+    def refuse(faulty: Bools, what: str, mend: str) -> None:
+        if faulty.any():
+            position = int(np.searchsorted(panel._rows, sample.rows[faulty].min()))
+            row = describe_row(panel._frame, [*panel._entity, panel.time], position)
+            raise DataError(f"{what} at {row} (such rows in all: {faulty.sum():,}). {mend}")
+
+    blank = "Mend those rows, or leave the cell empty to have the row dropped."
+    for name in (roles.revenue, *roles.exports, *roles.costs):
+        refuse(sample[name] < 0, f"{name!r} is negative", blank)
+    revenue, exports = sample[roles.revenue], total_exports(sample, roles)
+    for name in roles.exports:
+        if set(np.unique(sample[name][sample[name] > 0])) == {1}:
+            raise DataError(
+                f"{name!r} is only ever 0 or 1, but markups are identified by the share of sales "
+                "that goes abroad. It must be the value of exports, in the currency of revenue. "
+                "With export status alone, use ProductionFunction with that column in controls=."
+            )
+    refuse(
+        exports > revenue * (1 + _ROUNDING),
+        f"Exports ({' + '.join(roles.exports)}) exceed {roles.revenue!r}",
+        f"Revenue must include exports, in the same currency and with the same deflator. {blank}",
+    )
+    producing = (revenue > 0) & np.isfinite(sample.matrix(roles.inputs)).all(axis=1)
+    for quantity, cost in roles.inputs.items():
+        refuse(producing & (sample[cost] == 0), f"{quantity!r} is used but {cost!r} is zero", blank)
+    for name in roles.status:
+        values = sample[name]
+        refuse(
+            np.isfinite(values) & (values != 0) & (values != 1),
+            f"The status {name!r} is neither 0 nor 1",
+            "Recode it as a dummy, such as 1 for a foreign share of a tenth or more.",
+        )
+    if roles.products:
+        refuse(sample[roles.products] < 1, f"The count {roles.products!r} is below 1", blank)
+    for name, sales in zip(roles.markups, [roles.revenue, *roles.exports], strict=False):
+        refuse(
+            (sample[name] < 1) & (sample[sales] > 0),
+            f"The markup {name!r} is below 1",
+            f"It must be price over marginal cost, such as 1.25. {blank}",
+        )
+
+
+def total_exports(sample: Sample, roles: Roles) -> Floats:
+    return sample.matrix(roles.exports).sum(axis=1)
+
+
+def with_costs(panel: Panel, roles: Roles) -> Sample:
+    """The rows with home sales, exports and every variable input: all that the markup ratio needs.
+
+    Their values include last year's statuses, from any row of the panel that has them.
+    """
+    needed = [roles.revenue, *roles.exports, *roles.inputs, *roles.costs, *roles.markups[:1]]
+    optional = [roles.capital, roles.proxy, *roles.status, *roles.levels]
+    sample = select(panel, needed, optional)
+    lags = {last_year(name): panel.lag(name).to_numpy() for name in (*roles.exports, *roles.status)}
+    within_panel = np.searchsorted(panel._rows, sample.rows)
+    sample.values.update({name: values[within_panel] for name, values in lags.items()})
+
+    sample = _narrowed(sample, sample[roles.revenue] > 0, f"{roles.revenue} is zero")
+    at_home = total_exports(sample, roles) < sample[roles.revenue] * (1 - _ROUNDING)
+    sample = _narrowed(sample, at_home, "pure exporter: nothing is sold at home")
+    for markup, sales in zip(roles.foreign_markup, roles.exports, strict=False):
+        known = np.isfinite(sample[markup]) | (sample[sales] == 0)
+        sample = _narrowed(sample, known, f"{markup} is missing for an exporter")
+    return sample
+
+
+def with_states(sample: Sample, roles: Roles) -> Sample:
+    """Those of ``with_costs`` that have every state variable and the proxy as well."""
+    panel = sample.panel
+    for name in filter(None, [roles.capital, roles.proxy, *roles.status, roles.products]):
+        for reason, faulty in panel._column(name).faults.items():
+            sample = _narrowed(sample, ~faulty[np.searchsorted(panel._rows, sample.rows)], reason)
+    lags = sample.matrix(map(last_year, (*roles.exports, *roles.status)))
+    reason = "last year's status is unknown, as in a plant's first year"
+    return _narrowed(sample, np.isfinite(lags.sum(axis=1)), reason)
+
+
+def last_year(name: str) -> str:
+    return f"{name}, a year earlier"
+
+
+def _narrowed(sample: Sample, keep: Bools, reason: str) -> Sample:
+    """The rows to keep, with the others counted under the reason."""
+    if keep.all():
+        return sample
+    dropped = sample.dropped | {reason: sample.dropped.get(reason, 0) + int((~keep).sum())}
+    if not keep.any():
+        reasons = "; ".join(f"{why}: {count:,} rows" for why, count in dropped.items())
+        raise DataError(
+            f"No row is left to use ({reasons}). The model needs plants that sell at home in three "
+            "consecutive years. If the survey is not yearly, build the panel with time_step=."
+        )
+    plant = sample.plant[keep]
+    return replace(
+        sample,
+        **{name: getattr(sample, name)[keep] for name in ("rows", "year", "entry", "exit", "age")},
+        values={name: values[keep] for name, values in sample.values.items()},
+        plant=np.concatenate([[0], np.cumsum(plant[1:] != plant[:-1])]),
+        has_lag=(sample.has_lag & np.roll(keep, 1))[keep],
+        dropped=dropped,
+    )

@@ -1,0 +1,185 @@
+"""What the user asked for: the role of each column, and the options of ``fit``, both checked."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from firmext import checks
+from firmext.data.columns import listed
+from firmext.errors import SpecificationError
+from firmext.models.production import specification as production
+from firmext.records import Floats
+
+HOME, FOREIGN, RATIO = "home_markup", "foreign_markup", "markup_ratio"
+SCALE, PREMIUM = "returns_to_scale", "exporter_premium"
+
+#: Each measure of productivity, with the name of its exporter premium.
+MEASURES = {
+    "corrected": PREMIUM,
+    "measured": "measured_premium",
+    "naive_op": "naive_op_premium",
+    "naive_index": "naive_index_premium",
+}
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The arguments of ``ExporterProductivity``. Lists may be given as one name, or as None."""
+
+    revenue: str
+    exports: Sequence[str]
+    inputs: Mapping[str, str]
+    state: Sequence[str]
+    proxy: str
+    status: Sequence[str]
+    products: str | None
+    home_markup: str | None
+    foreign_markup: Sequence[str]
+
+    def __post_init__(self) -> None:
+        fields = vars(self)
+        for role in ("exports", "state"):
+            fields[role] = listed(role, fields[role])
+        for role in ("status", FOREIGN):
+            fields[role] = () if fields[role] in (None, (), []) else listed(role, fields[role])
+        for role in ("revenue", "proxy"):
+            if not isinstance(fields[role], str):
+                raise SpecificationError(f"{role} must name one column.")
+        if not isinstance(self.inputs, Mapping) or not self.inputs:
+            raise SpecificationError(
+                "inputs must map each variable input's log quantity to its cost, as in "
+                "{'log(workers)': 'wages', 'log(materials)': 'materials'}."
+            )
+        fields["inputs"] = dict(self.inputs)
+        if len(self.state) > 1:
+            raise SpecificationError(
+                "state must name one column, since the index measures every input against one "
+                "capital stock. Add the kinds of capital up, and give the log of the sum."
+            )
+        self._check_extensions()
+        for name in self.levels:
+            if str(name).lstrip(" -").startswith("log("):
+                raise SpecificationError(
+                    f"{name!r} is a log, but revenue, exports, costs, markups and counts of "
+                    "products are levels. Name the column without log()."
+                )
+        used = [self.revenue, *self.exports, *self.costs, *self.inputs, self.capital, *self.status]
+        used += [self.proxy] * (self.proxy not in self.inputs)
+        if twice := [name for name in used if used.count(name) > 1]:
+            raise SpecificationError(f"{twice[0]!r} is named twice. Give each role its own column.")
+
+    def _check_extensions(self) -> None:
+        if not isinstance(self.products, str | None):
+            raise SpecificationError(
+                "The effect of a plant's range of products cannot be told from its productivity "
+                "unless the range is observed. products= must name a column with each "
+                "plant-year's number of products."
+            )
+        if self.home_markup is None and not self.foreign_markup:
+            return
+        if not isinstance(self.home_markup, str) or len(self.foreign_markup) != len(self.exports):
+            raise SpecificationError(
+                "Markups that vary by row are not identified from revenues and costs, so all must "
+                "be data: home_markup= needs a column of price over marginal cost, and "
+                f"foreign_markup= one for each column of exports ({len(self.exports)}). Without "
+                "such data, estimate markups by group with fit(by=...), or hold them at numbers "
+                "with fit(fixed=...)."
+            )
+
+    @property
+    def capital(self) -> str:
+        return self.state[0]
+
+    @property
+    def costs(self) -> list[str]:
+        return list(self.inputs.values())
+
+    @property
+    def markups(self) -> list[str]:
+        """The columns of markups, if they are data: at home, and then in each export market."""
+        return [self.home_markup, *self.foreign_markup] if self.home_markup else []
+
+    @property
+    def levels(self) -> list[str]:
+        counts = [self.products] if self.products else []
+        return [self.revenue, *self.exports, *self.costs, *self.markups, *counts]
+
+    def by_market(self, parameter: str) -> list[str]:
+        """A parameter's name for each export market."""
+        several = len(self.exports) > 1
+        return [f"{parameter}[{market}]" if several else parameter for market in self.exports]
+
+    @property
+    def parameters(self) -> list[str]:
+        markups = [HOME, *self.by_market(FOREIGN), *self.by_market(RATIO)]
+        return [*self.inputs, self.capital, SCALE, *markups, *MEASURES.values()]
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of ``fit`` that decide the point estimates."""
+
+    ratio: str
+    shares: str
+    first: str
+    second: str
+    selection: bool
+    degree: int
+    law_degree: int
+    start: Any
+    fixed: Any
+    tol: float
+    max_iter: int
+
+    def __post_init__(self) -> None:
+        checks.one_of("ratio", self.ratio, ("cost", "iterate"))
+        checks.one_of("shares", self.shares, ("tornqvist", "plant", "pooled"))
+        checks.one_of("first", self.first, ("additive", "paper"))
+        checks.one_of("second", self.second, ("first_stage", "paper", "one_step"))
+        names = ("selection", "degree", "law_degree", "tol", "max_iter")
+        common = production.Options(method="op", **{name: vars(self)[name] for name in names})
+        vars(self).update({name: vars(common)[name] for name in names})
+        if self.first == "paper" and self.second != "paper":
+            raise SpecificationError(
+                "With first='paper' the export share is inside the polynomial, so only the second "
+                "stage can give the markup. Add second='paper'."
+            )
+
+    def check_against(self, roles: Roles) -> None:
+        """Check ``start`` and ``fixed``, and what the printed steps can be combined with."""
+        fields, ratios = vars(self), roles.by_market(RATIO)
+        start = {} if self.start is None else self.start
+        if hasattr(start, "items"):  # an earlier result's params will do: the rest are ignored
+            unused = set(roles.parameters) - {SCALE, *ratios}
+            start = {name: value for name, value in start.items() if name not in unused}
+        fields["start"] = checks.named_numbers("start", start, [SCALE, *ratios])
+        holdable = [SCALE, HOME, *roles.by_market(FOREIGN), *ratios]
+        fields["fixed"] = fixed = checks.named_numbers("fixed", self.fixed, holdable)
+        for role in ("start", "fixed"):
+            for name, value in fields[role].items():
+                checks.positive(f"{role}[{name!r}]", value)
+        for markup, ratio in zip(roles.by_market(FOREIGN), ratios, strict=True):
+            if markup in fixed and (HOME not in fixed or ratio in fixed):
+                raise SpecificationError(
+                    f"To hold {markup!r}, hold {HOME!r} too, and leave {ratio!r} out."
+                )
+        if roles.markups and fixed.keys() - {SCALE}:
+            raise SpecificationError("The markups are given as columns, so fixed= cannot set them.")
+        if self.ratio == "iterate" and (roles.markups or fixed.keys() - {SCALE}):
+            raise SpecificationError(
+                "ratio='iterate' estimates every markup, so none may be fixed or given as a "
+                "column. Leave ratio= out."
+            )
+        if self.second != "first_stage" and (roles.markups or fixed.keys() & {HOME, SCALE}):
+            raise SpecificationError(
+                f"second={self.second!r} estimates the home markup and returns to scale together, "
+                "so neither may be fixed or given as a column. Leave second= out."
+            )
+
+    def held_ratios(self, roles: Roles) -> Floats:
+        """Each foreign markup over the home markup: NaN where it is to be estimated."""
+        fixed, names = self.fixed, zip(*map(roles.by_market, (FOREIGN, RATIO)), strict=True)
+        home = fixed.get(HOME, np.nan)
+        return np.array([fixed.get(ratio, fixed.get(each, np.nan) / home) for each, ratio in names])
