@@ -16,6 +16,8 @@ from firmext.models.dynamic_panel.result import TEST_LABELS, DynamicPanelResult
 from firmext.records import Floats
 
 _FEW_PLANTS = 20
+_FEWER = "Try collapse=True, or a limit such as instrument_lags=3."
+_HARMFUL_BIAS = 0.5  #: in standard errors; beyond it, 95% intervals cover under 92%
 _LARGE_FOR_A_LOG = 40
 _SKEWED = 1.05  #: the mean over the median
 
@@ -127,9 +129,25 @@ def _size_warnings(fit: Estimate, n_plants: int) -> list[str]:
         found = f"some years have so few plants that the two-step weight has rank {rank} of {count}"
     elif n_plants < _FEW_PLANTS:
         return [f"Only {n_plants} plants have an observation: too few for errors to be reliable."]
+    elif bias := _largest_bias(fit):
+        return [
+            f"The instruments are many ({count:,}), and bias {bias[0]!r} by roughly {bias[1]:+.1f} "
+            f"standard errors, so its interval covers too seldom. {_FEWER}"
+        ]
     else:
         return []
     return [
         f"There are too many instruments: {found}. This pulls the estimates towards least squares "
-        "and weakens the Hansen test. Try collapse=True, or a limit such as instrument_lags=3."
+        f"and weakens the Hansen test. {_FEWER}"
     ]
+
+
+def _largest_bias(fit: Estimate) -> tuple[str, float] | None:
+    """The slope with the most bias from many instruments, in standard errors, if that matters."""
+    if not fit.steps.n_restrictions:
+        return None
+    slopes = fit.equations.term_names()[1:]
+    errors = np.sqrt(np.diag(fit.covariance)[: len(slopes)])
+    biases = fit.steps.instrument_bias()[: len(slopes)] / np.where(errors > 0, errors, np.inf)
+    worst = int(np.abs(biases).argmax())
+    return (slopes[worst], float(biases[worst])) if abs(biases[worst]) > _HARMFUL_BIAS else None

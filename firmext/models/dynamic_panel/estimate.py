@@ -68,13 +68,26 @@ class Steps:
 
     def corrected_covariance(self) -> Floats:
         """The two-step covariance, allowing for the error in its weight (Windmeijer 2005)."""
-        second, root = self.second, self.efficient_root
-        direction = root @ (second.moments @ root)
-        slope = self.moments.covariance_slope(self.first.coefficients, direction)
+        second, slope = self.second, self._weight_slope[1]
         response = -second.influence @ slope  # of the second step's estimates to the first's
         cross = response @ second.covariance
         carried = response @ self.first.sandwich(self.moment_covariance) @ response.T
         return second.covariance + cross + cross.T + carried
+
+    def instrument_bias(self) -> Floats:
+        """Roughly the bias from many instruments, which share their noise with the residuals.
+
+        It is minus a Newton step towards the continuously updated estimator, which lacks that
+        bias (Newey and Smith 2004).
+        """
+        direction, slope = self._weight_slope
+        return -self.second.covariance @ (direction @ slope) / 2
+
+    @cached_property
+    def _weight_slope(self) -> tuple[Floats, Floats]:
+        """The weighted moments, and the derivative of the moments' covariance times those."""
+        direction = self.efficient_root @ (self.second.moments @ self.efficient_root)
+        return direction, self.moments.covariance_slope(self.first.coefficients, direction)
 
 
 @dataclass(frozen=True)

@@ -44,11 +44,13 @@ potential_entrants = 150  # known here; leave it out to use the paper's rule
 name = "Lasting depreciation"
 depreciation = 0.2
 permanent = true
+draws = 20  # of the estimates, for the bands; use 200 or more for a paper
 
 [[counterfactual]]
 name = "Passing depreciation"
 depreciation = 0.2
 permanent = false
+draws = 20
 """
 
 

@@ -6,12 +6,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import firmext as fx
 from firmext.models.dynamic_panel import diagnostics
 from firmext.models.dynamic_panel.demo import simulate
 from firmext.models.dynamic_panel.equations import Equations, Form, Variable
 from firmext.models.dynamic_panel.estimate import estimate
 from tests.models.dynamic_panel import twin
 from tests.models.dynamic_panel.plants import TRUTH, model, ragged
+
+# These panels are small, to be quick.
+pytestmark = pytest.mark.filterwarnings("ignore:.*The instruments are many")
 
 COLUMNS = ["workers", "orders", "capital", "wage"]
 NAMES = [f"log({column})" for column in COLUMNS]
@@ -112,3 +116,18 @@ def test_moving_average_shocks_need_deeper_instruments():
     assert right.solution.coefficients[0] == pytest.approx(0.7, abs=0.06)
     second, third = diagnostics.serial_correlation(right, (2, 3))
     assert second.pvalue < 1e-6 < 0.01 < third.pvalue
+
+
+def test_the_bias_from_many_instruments_is_warned_of_where_it_is_found():
+    roles = {"exogenous": "log(orders)", "predetermined": "log(capital)", "endogenous": "log(wage)"}
+    errors, warned = {False: [], True: []}, {False: 0, True: 0}
+    for seed in range(20):
+        panel = fx.Panel(simulate(2000, 8, seed=seed), entity="plant", time="year")
+        for collapse in (False, True):
+            model = fx.DynamicPanel(panel, output="log(workers)", **roles)
+            result = model.fit(method="system", collapse=collapse)
+            errors[collapse].append(((result.params + 0.4) / result.std_errors)["log(wage)"])
+            warned[collapse] += "bias 'log(wage)' by roughly +" in " ".join(result.warnings)
+    assert np.mean(errors[False]) > 0.4 > np.mean(errors[True])
+    assert warned[False] >= 12
+    assert warned[True] == 0

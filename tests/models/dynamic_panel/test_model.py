@@ -11,6 +11,9 @@ import firmext as fx
 from firmext.models.dynamic_panel.demo import demo, simulate
 from tests.models.dynamic_panel.plants import ROLES, TRUTH, model, ragged
 
+# These panels are small, to be quick.
+pytestmark = pytest.mark.filterwarnings("ignore:.*The instruments are many")
+
 ALONE = {"exogenous": [], "predetermined": [], "endogenous": []}
 
 
