@@ -1,0 +1,148 @@
+#include "banded.h"
+
+#include <string.h>
+
+#include "vector.h"
+
+/* The distance between the rows of a block. */
+FX_INLINE ptrdiff_t row_length(const fx_factors *factors) { return 4 * (2 * factors->reach + 1); }
+
+FX_INLINE double *block_at(const fx_factors *factors, ptrdiff_t i, ptrdiff_t j)
+{
+    return factors->entries + 4 * i * row_length(factors) + 4 * (j - i + factors->reach);
+}
+
+static void fill(const fx_band *band, const double *moves, const fx_factors *factors)
+{
+    const ptrdiff_t length = row_length(factors), reach = factors->reach;
+    for (ptrdiff_t i = 0; i < factors->n_nodes; i++) {
+        const ptrdiff_t first = band->first[i], end = fx_min(first + band->width, i + reach + 1);
+        memset(block_at(factors, i, i - reach), 0, 4 * length * sizeof(double));
+        for (ptrdiff_t j = fx_max(first, i - reach); j < end; j++) {
+            quad weight = quad_set(-band->weights[i * band->width + j - first]);
+            for (int p = 0; p < 4; p++)
+                quad_store(block_at(factors, i, j) + p * length,
+                           quad_mul(weight, quad_load(moves + 16 * i + 4 * p)));
+        }
+        for (int p = 0; p < 4; p++)
+            block_at(factors, i, i)[p * length + p] += 1;
+    }
+}
+
+/* Invert a block in place, by Gauss and Jordan's elimination. */
+static void invert(double *block, ptrdiff_t length)
+{
+    for (int k = 0; k < 4; k++) {
+        double *pivot = block + k * length, reciprocal = 1 / pivot[k];
+        pivot[k] = 1;
+        for (int d = 0; d < 4; d++)
+            pivot[d] *= reciprocal;
+        for (int p = 0; p < 4; p++) {
+            if (p == k)
+                continue;
+            double *row = block + p * length, times = row[k];
+            row[k] = 0;
+            for (int d = 0; d < 4; d++)
+                row[d] -= times * pivot[d];
+        }
+    }
+}
+
+/* Turn the block under a pivot into its multipliers, and take them out of the next `count`
+ * columns of its four rows. */
+FX_INLINE void eliminate(double *under, const double *pivot, ptrdiff_t length, ptrdiff_t count)
+{
+    vec times[4][4];
+    for (int p = 0; p < 4; p++) {
+        double *row = under + p * length;
+        quad sum = quad_mul(quad_set(row[0]), quad_load(pivot));
+        for (int d = 1; d < 4; d++)
+            sum = quad_fma(quad_set(row[d]), quad_load(pivot + d * length), sum);
+        quad_store(row, sum);
+        for (int d = 0; d < 4; d++)
+            times[p][d] = vec_set(-row[d]);
+    }
+    FX_EACH_VEC(c, left, 4, 4 + count, {
+        vec above[4];
+        for (int d = 0; d < 4; d++)
+            above[d] = vec_get(pivot + d * length + c, left);
+        for (int p = 0; p < 4; p++) {
+            vec sum = vec_get(under + p * length + c, left);
+            for (int d = 0; d < 4; d++)
+                sum = vec_fma(times[p][d], above[d], sum);
+            vec_put(under + p * length + c, sum, left);
+        }
+    })
+}
+
+void fx_trade_factor(const fx_band *band, const double *moves, const fx_factors *factors,
+                     fx_runner *runner)
+{
+    const ptrdiff_t length = row_length(factors);
+    ptrdiff_t work = 0;
+    fill(band, moves, factors);
+    for (ptrdiff_t k = 0; k < factors->n_nodes; k++) {
+        const ptrdiff_t after = fx_min(factors->reach, factors->n_nodes - 1 - k);
+        double *pivot = block_at(factors, k, k);
+        invert(pivot, length);
+        for (ptrdiff_t i = k + 1; i <= k + after; i++)
+            eliminate(block_at(factors, i, k), pivot, length, 4 * after);
+        if ((work += after * after) > 1 << 20) { /* some milliseconds */
+            if (fx_interrupted(runner))
+                return;
+            work = 0;
+        }
+    }
+}
+
+/* sum += block x, or block' x, for one vec of columns. */
+FX_INLINE void add_product(vec sum[4], const double *block, ptrdiff_t length, int transposed,
+                           const vec x[4])
+{
+    for (int d = 0; d < 4; d++)
+        for (int p = 0; p < 4; p++)
+            sum[p] = vec_fma(vec_set(block[transposed ? d * length + p : p * length + d]), x[d],
+                             sum[p]);
+}
+
+/* Take nodes [first, end) out of node i's rows of x, and then divide by its pivot, if asked. */
+FX_INLINE void substitute(const fx_factors *factors, int transposed, ptrdiff_t i, ptrdiff_t first,
+                          ptrdiff_t end, int divide, ptrdiff_t n_columns, double *x)
+{
+    const ptrdiff_t length = row_length(factors);
+    for (ptrdiff_t c = 0; c < n_columns; c += LANES) {
+        vec sum[4] = {vec_zero(), vec_zero(), vec_zero(), vec_zero()}, known[4];
+        for (ptrdiff_t j = first; j < end; j++) {
+            for (int d = 0; d < 4; d++)
+                known[d] = vec_load(x + (4 * j + d) * n_columns + c);
+            add_product(sum, transposed ? block_at(factors, j, i) : block_at(factors, i, j), length,
+                        transposed, known);
+        }
+        for (int p = 0; p < 4; p++) {
+            known[p] = vec_sub(vec_load(x + (4 * i + p) * n_columns + c), sum[p]);
+            sum[p] = divide ? vec_zero() : known[p];
+        }
+        if (divide)
+            add_product(sum, block_at(factors, i, i), length, transposed, known);
+        for (int p = 0; p < 4; p++)
+            vec_store(x + (4 * i + p) * n_columns + c, sum[p]);
+    }
+}
+
+FX_INLINE void sweep(const fx_factors *factors, int transposed, ptrdiff_t n_columns, double *x)
+{
+    const ptrdiff_t n = factors->n_nodes, reach = factors->reach;
+    for (ptrdiff_t i = 0; i < n; i++)
+        substitute(factors, transposed, i, fx_max(0, i - reach), i, transposed, n_columns, x);
+    for (ptrdiff_t i = n - 1; i >= 0; i--)
+        substitute(factors, transposed, i, i + 1, fx_min(n, i + reach + 1), !transposed, n_columns,
+                   x);
+}
+
+void fx_trade_solve(const fx_factors *factors, int transposed, ptrdiff_t n_columns, double *x)
+{
+    if (transposed) /* two copies, in which the flag is a constant */
+        sweep(factors, 1, n_columns, x);
+    else
+        sweep(factors, 0, n_columns, x);
+}

@@ -1,0 +1,296 @@
+#include "rows.h"
+
+#include <math.h>
+#include <string.h>
+
+#include "nested_logit.h"
+#include "quintic.h"
+
+#define BLOCK 128 /* plants */
+#define LOGLIK FX_N_PARAMETERS /* a plant's log-likelihood is summed in a spare slot of its scores */
+#define LOG_ROOT_2PI 0.91893853320467274178
+
+/* The slots that rows add to directly, and not through a spline or the costs. */
+static const int DIRECT[] = {
+    FX_TREND, FX_HOME_DEMAND, FX_FOREIGN_DEMAND, FX_IMPORT_EFFECT, FX_PERSISTENCE,
+    FX_PRODUCTIVITY_SD, FX_ENTRANT_SD, FX_TRADE_SCALE, FX_EXIT_SCALE, FX_DEATH_RATE, LOGLIK,
+};
+#define EACH_DIRECT(k) for (size_t k = 0; k < sizeof DIRECT / sizeof *DIRECT; k++)
+
+typedef struct {
+    const fx_likelihood *job;
+    ptrdiff_t first_plant;
+    double home, foreign, imported, log_alive, log_sd[2]; /* functions of the parameters alone */
+    double sums[BLOCK][FX_WIDTH];
+} block_state;
+
+/* One row a lane. */
+typedef struct {
+    const double *columns;
+    ptrdiff_t length;
+    vec status, imports, productivity;
+    fx_basis basis;
+    vec direct[LOGLIK + 1];
+    vec by_productivity; /* the slope of the row's terms in its productivity */
+    vec revenue[4], gain[4], gain_slope[4];
+} tile;
+
+FX_INLINE vec column(const tile *t, int name) { return vec_load(t->columns + name * t->length); }
+FX_INLINE vec times(vec a, double b) { return vec_mul(a, vec_set(b)); }
+FX_INLINE void add(tile *t, int slot, vec a) { t->direct[slot] = vec_add(t->direct[slot], a); }
+FX_INLINE vec importing(vec status) { return vec_round(vec_fma(status, vec_set(0.5), vec_set(-0.25))); }
+
+FX_INLINE vec of_status(vec status, const vec a[4])
+{
+    vec low = vec_select(vec_less(status, vec_set(0.5)), a[0], a[1]);
+    vec high = vec_select(vec_less(status, vec_set(2.5)), a[2], a[3]);
+    return vec_select(vec_less(status, vec_set(1.5)), low, high);
+}
+
+FX_INLINE vec productivity(const double *theta, vec log_home, vec time, vec imports)
+{
+    vec demand = vec_fma(time, vec_set(theta[FX_TREND]), vec_set(theta[FX_HOME_DEMAND]));
+    return vec_sub(log_home, vec_fma(imports, vec_set(theta[FX_IMPORT_EFFECT]), demand));
+}
+
+/* Pass a slope in productivity on to the three parameters that it is read with. */
+FX_INLINE void through_productivity(tile *t, vec slope, vec time, vec imports)
+{
+    slope = vec_sub(vec_zero(), slope);
+    add(t, FX_HOME_DEMAND, slope);
+    add(t, FX_TREND, vec_mul(slope, time));
+    add(t, FX_IMPORT_EFFECT, vec_mul(slope, imports));
+}
+
+FX_INLINE void open_tile(tile *t, const fx_likelihood *job, const fx_rows *rows, ptrdiff_t row)
+{
+    t->columns = rows->columns + row, t->length = rows->length;
+    t->status = column(t, FX_STATUS), t->imports = importing(t->status);
+    t->productivity =
+        productivity(job->parameters, column(t, FX_LOG_HOME), column(t, FX_TIME), t->imports);
+    fx_locate(job, t->productivity, &t->basis);
+    t->by_productivity = vec_zero();
+    EACH_DIRECT(k) t->direct[DIRECT[k]] = vec_zero();
+}
+
+FX_INLINE void close_tile(tile *t, block_state *b, const ptrdiff_t *plant, ptrdiff_t count)
+{
+    double lanes[LOGLIK + 1][LANES];
+    through_productivity(t, t->by_productivity, column(t, FX_TIME), t->imports);
+    EACH_DIRECT(k) vec_store(lanes[DIRECT[k]], t->direct[DIRECT[k]]);
+    for (ptrdiff_t lane = 0; lane < count; lane++) {
+        double *sums = b->sums[plant[lane] - b->first_plant];
+        EACH_DIRECT(k) sums[DIRECT[k]] += lanes[DIRECT[k]][lane];
+    }
+}
+
+FX_INLINE void add_scaled(vec score[FX_VECS], double weight, const double *slopes)
+{
+    for (int v = 0; v < FX_VECS; v++)
+        score[v] = vec_fma(vec_set(weight), vec_load(slopes + v * LANES), score[v]);
+}
+
+/* Run the body for each row of a tile, with its plant's scores in `score`. */
+#define EACH_ROW(b, plant, count, ...)                                                           \
+    for (ptrdiff_t lane = 0; lane < (count); lane++) {                                           \
+        double *sums = (b)->sums[(plant)[lane] - (b)->first_plant];                              \
+        vec score[FX_VECS];                                                                      \
+        for (int v = 0; v < FX_VECS; v++)                                                        \
+            score[v] = vec_zero();                                                               \
+        __VA_ARGS__                                                                              \
+        for (int v = 0; v < FX_VECS; v++)                                                        \
+            vec_store(sums + v * LANES, vec_add(vec_load(sums + v * LANES), score[v]));          \
+    }
+
+FX_INLINE void find_gains(tile *t, const block_state *b)
+{
+    vec size = vec_exp(t->productivity);
+    fx_read(&b->job->future, &t->basis, t->gain, t->gain_slope);
+    for (int d = 0; d < 4; d++) {
+        t->revenue[d] = times(size, (b->home + (d & 1) * b->foreign) * (d & 2 ? b->imported : 1));
+        t->gain[d] = vec_add(t->gain[d], t->revenue[d]);
+        t->gain_slope[d] = vec_add(t->gain_slope[d], t->revenue[d]);
+    }
+}
+
+/* The log of the chance that a plant lives, stays and chooses the row's status. */
+FX_INLINE vec log_chance(const tile *t, const block_state *b, const vec cost[4], fx_year *year)
+{
+    const double *theta = b->job->parameters;
+    fx_choose(t->gain, cost, 15, theta[FX_TRADE_SCALE], theta[FX_EXIT_SCALE], year);
+    vec chosen = vec_add(year->stay.log_yes, of_status(t->status, year->log_prob));
+    return vec_add(chosen, vec_set(b->log_alive));
+}
+
+/* Add `weight` times that log's direct slopes. by_payoff gets its slopes in each status's payoff. */
+FX_INLINE void add_choice(tile *t, const block_state *b, const fx_year *year, vec weight,
+                          double by_payoff[4][LANES])
+{
+    const double *theta = b->job->parameters, abroad = b->foreign / (b->home + b->foreign);
+    vec exiting = times(vec_mul(weight, year->stay.no), 1 / theta[FX_EXIT_SCALE]);
+    vec trading = times(weight, 1 / theta[FX_TRADE_SCALE]), earned[4];
+    for (int d = 0; d < 4; d++) {
+        vec_mask chosen = vec_less(vec_abs(vec_sub(t->status, vec_set(d))), vec_set(0.5));
+        vec slope = vec_fma(year->prob[d], vec_sub(exiting, trading),
+                            vec_select(chosen, trading, vec_zero()));
+        vec_store(by_payoff[d], slope);
+        earned[d] = vec_mul(slope, t->revenue[d]);
+        t->by_productivity = vec_fma(slope, t->gain_slope[d], t->by_productivity);
+    }
+    vec exporters = vec_add(earned[1], earned[3]), others = vec_add(earned[0], earned[2]);
+    add(t, FX_HOME_DEMAND, vec_fma(exporters, vec_set(1 - abroad), others));
+    add(t, FX_FOREIGN_DEMAND, times(exporters, abroad));
+    add(t, FX_IMPORT_EFFECT, vec_add(earned[2], earned[3]));
+    vec surprise = vec_add(of_status(t->status, year->log_prob), year->entropy);
+    add(t, FX_TRADE_SCALE, vec_sub(vec_mul(exiting, year->entropy), vec_mul(trading, surprise)));
+    add(t, FX_EXIT_SCALE, vec_sub(vec_zero(), vec_mul(exiting, year->odds)));
+    add(t, FX_DEATH_RATE, times(weight, 1 / (theta[FX_DEATH_RATE] - 1)));
+}
+
+/* The normal density of productivity: given last year's, or an entrant's. */
+FX_INLINE void add_density(tile *t, const block_state *b)
+{
+    const double *theta = b->job->parameters;
+    vec one = vec_set(1.0), enters = column(t, FX_ENTERS), continues = vec_sub(one, enters);
+    vec time = vec_sub(column(t, FX_TIME), one), imports = importing(column(t, FX_STATUS_BEFORE));
+    vec before = vec_mul(continues, productivity(theta, column(t, FX_LOG_HOME_BEFORE), time, imports));
+    vec precision = vec_fma(enters, vec_set(1 / theta[FX_ENTRANT_SD]),
+                            times(continues, 1 / theta[FX_PRODUCTIVITY_SD]));
+    vec shock = vec_mul(vec_fma(before, vec_set(-theta[FX_PERSISTENCE]), t->productivity), precision);
+    vec square = vec_mul(shock, shock), pull = vec_mul(shock, precision);
+    vec by_sd = vec_mul(vec_sub(square, one), precision);
+    vec constant = vec_fma(enters, vec_set(-b->log_sd[1] - b->job->log_entry),
+                           vec_fma(continues, vec_set(-b->log_sd[0]), vec_set(-LOG_ROOT_2PI)));
+    add(t, LOGLIK, vec_fma(square, vec_set(-0.5), constant));
+    add(t, FX_PERSISTENCE, vec_mul(pull, before));
+    add(t, FX_PRODUCTIVITY_SD, vec_mul(continues, by_sd));
+    add(t, FX_ENTRANT_SD, vec_mul(enters, by_sd));
+    t->by_productivity = vec_sub(t->by_productivity, pull);
+    through_productivity(t, times(vec_mul(pull, continues), theta[FX_PERSISTENCE]), time, imports);
+}
+
+FX_INLINE void add_known(tile *t, block_state *b, const ptrdiff_t *plant, ptrdiff_t count)
+{
+    const fx_likelihood *job = b->job;
+    int32_t before[LANES];
+    double by_payoff[4][LANES];
+    vec cost[4];
+    fx_year year;
+    vec_store_whole(before, column(t, FX_STATUS_BEFORE));
+    vec_load_rows(job->cost, before, cost);
+    find_gains(t, b);
+    add(t, LOGLIK, log_chance(t, b, cost, &year));
+    add_choice(t, b, &year, vec_set(1.0), by_payoff);
+    add_density(t, b);
+    EACH_ROW(b, plant, count, {
+        add_scaled(score, -t->columns[FX_ENTERS * t->length + lane], job->log_entry_slopes);
+        for (int d = 0; d < 4; d++) {
+            fx_chain(score, by_payoff[d][lane], &job->future, d, &t->basis, lane);
+            add_scaled(score, -by_payoff[d][lane],
+                       job->cost_slopes + (4 * before[lane] + d) * FX_WIDTH);
+        }
+    })
+}
+
+/* Last year's status is not known, so the row's chance is a sum over the four. */
+FX_INLINE void add_initial(tile *t, block_state *b, const ptrdiff_t *plant, ptrdiff_t count)
+{
+    const fx_likelihood *job = b->job;
+    double by_payoff[4][4][LANES], shares[4][LANES];
+    vec term[4], slope[4], share[4], log_share[4], cost[4];
+    fx_year year[4];
+    find_gains(t, b);
+    fx_read(&job->arrivals, &t->basis, term, slope);
+    for (int p = 0; p < 4; p++) {
+        for (int d = 0; d < 4; d++)
+            cost[d] = vec_set(job->cost[4 * p + d]);
+        term[p] = vec_add(term[p], log_chance(t, b, cost, &year[p]));
+    }
+    add(t, LOGLIK, fx_log_sum(term, share, log_share));
+    for (int p = 0; p < 4; p++) {
+        add_choice(t, b, &year[p], share[p], by_payoff[p]);
+        t->by_productivity = vec_fma(share[p], slope[p], t->by_productivity);
+        vec_store(shares[p], share[p]);
+    }
+    EACH_ROW(b, plant, count, {
+        for (int d = 0; d < 4; d++) {
+            double total = 0;
+            for (int p = 0; p < 4; p++) {
+                total += by_payoff[p][d][lane];
+                add_scaled(score, -by_payoff[p][d][lane], job->cost_slopes + (4 * p + d) * FX_WIDTH);
+            }
+            fx_chain(score, total, &job->future, d, &t->basis, lane);
+            fx_chain(score, shares[d][lane], &job->arrivals, d, &t->basis, lane);
+        }
+    })
+}
+
+FX_INLINE void add_final(tile *t, block_state *b, const ptrdiff_t *plant, ptrdiff_t count)
+{
+    int32_t status[LANES];
+    double by_odds[LANES];
+    vec odds[4], slope[4];
+    fx_read(&b->job->exit_odds, &t->basis, odds, slope);
+    fx_binary gone = fx_choose_between(of_status(t->status, odds));
+    vec_mask survives = vec_less(column(t, FX_EXITS), vec_set(0.5));
+    vec surprise = vec_select(survives, vec_sub(vec_zero(), gone.yes), gone.no);
+    add(t, LOGLIK, vec_select(survives, gone.log_no, gone.log_yes));
+    t->by_productivity = vec_mul(surprise, of_status(t->status, slope));
+    vec_store(by_odds, surprise);
+    vec_store_whole(status, t->status);
+    EACH_ROW(b, plant, count, {
+        fx_chain(score, by_odds[lane], &b->job->exit_odds, status[lane], &t->basis, lane);
+    })
+}
+
+/* The normal density of the export shocks, from each plant's three statistics. */
+static void add_exports(block_state *b, ptrdiff_t n_plants)
+{
+    const double *theta = b->job->parameters, sd = theta[FX_EXPORT_SHOCK_SD], precision = 1 / sd;
+    const double drift = b->job->centred ? sd : 0, constant = -log(sd) - LOG_ROOT_2PI;
+    const double mean = theta[FX_FOREIGN_DEMAND] - theta[FX_HOME_DEMAND] - drift * sd / 2;
+    for (ptrdiff_t i = 0; i < n_plants; i++) {
+        const double *own = b->job->exporting + 3 * (b->first_plant + i), gap = own[1] - mean;
+        const double pull = own[0] * gap * precision * precision;
+        const double squares = own[2] * precision * precision + pull * gap;
+        b->sums[i][LOGLIK] += own[0] * constant - squares / 2;
+        b->sums[i][FX_FOREIGN_DEMAND] += pull;
+        b->sums[i][FX_HOME_DEMAND] -= pull;
+        b->sums[i][FX_EXPORT_SHOCK_SD] += (squares - own[0]) * precision - pull * drift;
+    }
+}
+
+#define EACH_TILE(rows, add_terms)                                                               \
+    for (ptrdiff_t row = (rows).start[first]; row < (rows).start[end]; row += LANES) {           \
+        const ptrdiff_t count = fx_min(LANES, (rows).start[end] - row);                          \
+        tile t;                                                                                  \
+        open_tile(&t, job, &(rows), row);                                                        \
+        add_terms(&t, &b, (rows).plant + row, count);                                            \
+        close_tile(&t, &b, (rows).plant + row, count);                                           \
+    }
+
+static void likelihood_block(void *pointer, ptrdiff_t block)
+{
+    const fx_likelihood *job = pointer;
+    const double *theta = job->parameters;
+    const ptrdiff_t first = block * BLOCK, end = fx_min(job->n_plants, first + BLOCK);
+    block_state b = {
+        job, first, exp(theta[FX_HOME_DEMAND]), exp(theta[FX_FOREIGN_DEMAND]),
+        exp(theta[FX_IMPORT_EFFECT]), log1p(-theta[FX_DEATH_RATE]),
+        {log(theta[FX_PRODUCTIVITY_SD]), log(theta[FX_ENTRANT_SD])}, {{0}},
+    };
+    add_exports(&b, end - first);
+    EACH_TILE(job->known, add_known)
+    EACH_TILE(job->initial, add_initial)
+    EACH_TILE(job->final, add_final)
+    for (ptrdiff_t plant = first; plant < end; plant++) {
+        job->loglik[plant] = b.sums[plant - first][LOGLIK];
+        memcpy(job->scores + plant * FX_N_PARAMETERS, b.sums[plant - first],
+               FX_N_PARAMETERS * sizeof(double));
+    }
+}
+
+void fx_trade_likelihood(const fx_likelihood *job, fx_runner *runner)
+{
+    fx_run(runner, likelihood_block, (void *)job, fx_blocks(job->n_plants, BLOCK));
+}

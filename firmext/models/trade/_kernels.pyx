@@ -1,0 +1,215 @@
+"""The kernels of csrc/trade. Each wrapper checks shapes and releases the GIL."""
+
+import numpy as np
+
+include "dispatch.pxi"
+
+cdef extern from "banded.h" nogil:
+    ctypedef struct fx_band:
+        ptrdiff_t n_rows, width
+        const ptrdiff_t *first
+        const double *weights
+    ctypedef struct fx_step:
+        fx_band band
+        const double *future
+        const double *revenue
+        const double *cost
+        double discount, trade_scale, exit_scale
+        int allowed
+        double *value
+        double *odds
+        double *stay
+        double *leave
+        double *prob
+        double *log_prob
+    ctypedef struct fx_factors:
+        ptrdiff_t n_nodes, reach
+        double *entries
+    void fx_trade_multiply(const fx_band *, int, ptrdiff_t, const double *, double *)
+    void fx_trade_step(const fx_step *, fx_runner *)
+    void fx_trade_factor(const fx_band *, const double *, const fx_factors *, fx_runner *)
+    void fx_trade_solve(const fx_factors *, int, ptrdiff_t, double *)
+
+cdef extern from "rows.h" nogil:
+    enum:
+        FX_N_PARAMETERS, FX_WIDTH, FX_N_COLUMNS, FX_PADDING, FX_STATUS, FX_STATUS_BEFORE
+    ctypedef struct fx_rows:
+        ptrdiff_t length
+        const double *columns
+        const ptrdiff_t *plant
+        const ptrdiff_t *start
+    ctypedef struct fx_spline:
+        const double *level
+        const double *slopes
+    ctypedef struct fx_likelihood:
+        ptrdiff_t n_plants, n_knots
+        fx_rows known, initial, final
+        const double *exporting
+        const double *parameters
+        const double *cost
+        const double *cost_slopes
+        int centred
+        double log_entry, first_knot, spacing
+        const double *log_entry_slopes
+        fx_spline future, exit_odds, arrivals
+        double *loglik
+        double *scores
+    void fx_trade_likelihood(const fx_likelihood *, fx_runner *)
+
+
+cdef const double *doubles(array, tuple shape, list held) except NULL:
+    """Point at an array's numbers, in C order. They live as long as `held` does."""
+    require(array.shape == shape and array.size > 0, "arrays of matching shapes, none empty")
+    cdef const double[::1] view = np.ascontiguousarray(array, dtype=np.float64).reshape(-1)
+    held.append(view)
+    return &view[0]
+
+
+cdef const ptrdiff_t *indices(array, list held) except NULL:
+    cdef const Py_ssize_t[::1] view = np.array(array, dtype=np.intp)
+    held.append(view)
+    return <const ptrdiff_t *>&view[0]
+
+
+cdef double *start_of(fresh) except NULL:
+    cdef double[::1] view = fresh.reshape(-1)
+    return &view[0]
+
+
+cdef class Band:
+    """A matrix whose row i is zero but for weights[i], from column first[i] on (see step.h)."""
+
+    cdef fx_band c
+    cdef ptrdiff_t n_columns
+    cdef list held
+
+    def __cinit__(self, first, weights, n_columns):
+        self.held, self.n_columns = [], n_columns
+        self.c.n_rows, self.c.width = weights.shape
+        self.c.weights = doubles(weights, (len(first), self.c.width), self.held)
+        self.c.first = indices(first, self.held)
+        cdef ptrdiff_t i
+        for i in range(self.c.n_rows):
+            require(0 <= self.c.first[i] <= self.n_columns - self.c.width, "a band inside its matrix")
+
+    def times(self, values, *, bint transposed=False):
+        """The product with an array, over the array's first axis."""
+        cdef list held = []
+        inner, outer = self.n_columns, self.c.n_rows
+        if transposed:
+            inner, outer = outer, inner
+        cdef const double *source = doubles(values, (inner, *values.shape[1:]), held)
+        out = (np.zeros if transposed else np.empty)((outer, *values.shape[1:]))
+        cdef double *target = start_of(out)
+        cdef ptrdiff_t width = values.size // inner
+        with nogil:
+            fx_trade_multiply(&self.c, transposed, width, source, target)
+        return out
+
+    def step(self, future, revenue, cost, double discount, double trade_scale, double exit_scale,
+             int allowed):
+        """Return value, odds, stay, leave, prob and log_prob."""
+        cdef list held = []
+        cdef fx_step c
+        cdef ptrdiff_t n = self.c.n_rows
+        require(allowed & 1, "status 0 to be allowed")
+        c.band, c.allowed = self.c, allowed
+        c.future = doubles(future, (self.n_columns, 4), held)
+        c.revenue, c.cost = doubles(revenue, (n, 4), held), doubles(cost, (4, 4), held)
+        c.discount, c.trade_scale, c.exit_scale = discount, trade_scale, exit_scale
+        by_state, by_choice = np.empty((4, n, 4)), np.empty((2, n, 4, 4))
+        c.value, c.prob = start_of(by_state), start_of(by_choice)
+        c.odds, c.stay, c.leave = c.value + 4 * n, c.value + 8 * n, c.value + 12 * n
+        c.log_prob = c.prob + 16 * n
+        cdef Runner runner = Runner()
+        with runner, nogil:
+            fx_trade_step(&c, &runner.c)
+        return (*by_state, *by_choice)
+
+
+cdef class Factors:
+    """The LU factors of I - moves x band (see banded.h)."""
+
+    cdef fx_factors c
+    cdef object entries
+
+    def __cinit__(self, Band band not None, moves, ptrdiff_t reach):
+        cdef list held = []
+        cdef ptrdiff_t n = band.c.n_rows
+        require(n == band.n_columns and 0 <= reach < n, "a square band, and a reach inside it")
+        cdef const double *chances = doubles(moves, (n, 4, 4), held)
+        self.entries = np.empty((n, 4, 2 * reach + 1, 4))
+        self.c.n_nodes, self.c.reach, self.c.entries = n, reach, start_of(self.entries)
+        cdef Runner runner = Runner()
+        with runner, nogil:
+            fx_trade_factor(&band.c, chances, &self.c, &runner.c)
+
+    def solve(self, right, *, bint transposed=False):
+        """Solve for an array of shape (nodes, 4), or for each column of (nodes, 4, columns)."""
+        require(right.shape[:2] == (self.c.n_nodes, 4) and right.size > 0, "4 values for each node")
+        cdef ptrdiff_t count = right.size // (4 * self.c.n_nodes), width = (count + 7) // 8 * 8
+        padded = np.zeros((self.c.n_nodes, 4, width))
+        padded[:, :, :count] = right.reshape(self.c.n_nodes, 4, count)
+        cdef double *x = start_of(padded)
+        with nogil:
+            fx_trade_solve(&self.c, transposed, width, x)
+        return padded[:, :, :count].reshape(right.shape)
+
+
+cdef class Rows:
+    """A panel's rows, laid out for the likelihood (see rows.h).
+
+    Each kind is a pair: the rows' plants, in order, and an array with a row for each column.
+    """
+
+    cdef fx_likelihood c
+    cdef list held
+
+    def __cinit__(self, known, initial, final, exporting):
+        self.held, self.c.n_plants = [], len(exporting)
+        self.c.exporting = doubles(exporting, (self.c.n_plants, 3), self.held)
+        self.lay_out(&self.c.known, known[0], known[1])
+        self.lay_out(&self.c.initial, initial[0], initial[1])
+        self.lay_out(&self.c.final, final[0], final[1])
+
+    cdef int lay_out(self, fx_rows *rows, plant, columns) except -1:
+        require(columns.shape == (FX_N_COLUMNS, len(plant)), "every column for every row")
+        statuses = columns[[FX_STATUS, FX_STATUS_BEFORE]]
+        require(((statuses >= 0) & (statuses <= 3)).all(), "statuses from 0 to 3")
+        require((np.diff(plant, prepend=0, append=self.c.n_plants - 1) >= 0).all(), "sorted plants")
+        padding = (0, FX_PADDING)
+        rows.length = len(plant) + FX_PADDING
+        rows.columns = doubles(np.pad(columns, ((0, 0), padding)), (FX_N_COLUMNS, rows.length),
+                               self.held)
+        rows.plant = indices(np.pad(plant, padding), self.held)
+        rows.start = indices(np.searchsorted(plant, np.arange(self.c.n_plants + 1)), self.held)
+        return 0
+
+    def evaluate(self, *, parameters, cost, log_entry, bint centred, double first_knot,
+                 double spacing, future, exit_odds, arrivals):
+        """Return each plant's log-likelihood and scores.
+
+        cost, log_entry and the three splines are pairs of a level and its derivatives.
+        """
+        cdef list held = []
+        cdef fx_likelihood c = self.c
+        c.parameters, c.centred = doubles(parameters, (FX_N_PARAMETERS,), held), centred
+        c.cost, c.cost_slopes = doubles(cost[0], (4, 4), held), doubles(cost[1], (4, 4, FX_WIDTH), held)
+        c.log_entry, c.log_entry_slopes = log_entry[0], doubles(log_entry[1], (FX_WIDTH,), held)
+        c.n_knots, c.first_knot, c.spacing = len(future[0]), first_knot, spacing
+        require(7 <= c.n_knots < 1 << 24, "from 7 to 16 million knots")
+        c.future = spline(future, c.n_knots, held)
+        c.exit_odds, c.arrivals = spline(exit_odds, c.n_knots, held), spline(arrivals, c.n_knots, held)
+        loglik, scores = np.empty(c.n_plants), np.empty((c.n_plants, FX_N_PARAMETERS))
+        c.loglik, c.scores = start_of(loglik), start_of(scores)
+        cdef Runner runner = Runner()
+        with runner, nogil:
+            fx_trade_likelihood(&c, &runner.c)
+        return loglik, scores
+
+
+cdef fx_spline spline(pair, ptrdiff_t n_knots, list held) except *:
+    cdef fx_spline c
+    c.level = doubles(pair[0], (n_knots, 4), held)
+    c.slopes = doubles(pair[1], (n_knots, 4, FX_WIDTH), held)
+    return c
