@@ -109,6 +109,8 @@ class Maximum:
         #: Parameters that ran to a bound. They have no standard error, and the others' errors
         #: take them as known.
         self.at_bound: list[str] = list(moving[~self._inside])
+        #: The other parameters that are not fixed.
+        self.free_of_bounds: list[str] = list(moving[self._inside])
         spread = np.sqrt(np.diag(_inverse(place.outer[np.ix_(self._inside, self._inside)])))
         linear = np.array([each.scale == "linear" for each in axes.moving], dtype=bool)
         size = np.where(linear, np.maximum(np.abs(place.point), 1), 1)[self._inside]

@@ -1,0 +1,38 @@
+from firmext.records import Floats, Ints
+
+_Pair = tuple[Floats, Floats]
+_Kind = tuple[Ints, Floats]
+
+class Band:
+    def __init__(self, first: Ints, weights: Floats, n_columns: int) -> None: ...
+    def times(self, values: Floats, *, transposed: bool = False) -> Floats: ...
+    def step(
+        self,
+        future: Floats,
+        revenue: Floats,
+        cost: Floats,
+        discount: float,
+        trade_scale: float,
+        exit_scale: float,
+        allowed: int,
+    ) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats]: ...
+
+class Factors:
+    def __init__(self, band: Band, moves: Floats, reach: int) -> None: ...
+    def solve(self, right: Floats, *, transposed: bool = False) -> Floats: ...
+
+class Rows:
+    def __init__(self, known: _Kind, initial: _Kind, final: _Kind, exporting: Floats) -> None: ...
+    def evaluate(
+        self,
+        *,
+        parameters: Floats,
+        cost: _Pair,
+        log_entry: tuple[float, Floats],
+        centred: bool,
+        first_knot: float,
+        spacing: float,
+        future: _Pair,
+        exit_odds: _Pair,
+        arrivals: _Pair,
+    ) -> _Pair: ...

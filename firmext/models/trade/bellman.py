@@ -1,0 +1,135 @@
+"""A plant's problem on the grid, and the stationary distribution that its choices lead to.
+
+With z log productivity, p last year's status and d this year's:
+
+    u(z,p,d) = revenue(z,d) - cost(p,d) + discount E[V(z',d) | z]
+    W(z,p)   = trade_shock_scale log sum_d exp(u / trade_shock_scale)
+    V(z,p)   = exit_shock_scale log(1 + exp(W / exit_shock_scale))
+
+The discount factor already allows for forced exit and for growth.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from firmext.errors import EstimationError
+from firmext.estimation.convergence import Convergence
+from firmext.models.trade._kernels import Factors
+from firmext.models.trade.grid import Forecast, Grid
+from firmext.models.trade.parameters import Parameters, costs, revenue
+from firmext.records import Floats
+
+ALL_STATUSES = (0, 1, 2, 3)
+_TOLERANCE = 5e-14  # relative to the size of the terms, since values span many orders of magnitude
+_MOST_STEPS = 100
+
+
+class Choices(NamedTuple):
+    """What plants do, by productivity and last year's status, unless they are forced to exit."""
+
+    value: Floats
+    odds: Floats  #: the log odds of staying
+    stay: Floats
+    leave: Floats
+    prob: Floats  #: of this year's status, for a plant that stays
+    log_prob: Floats
+
+
+class Problem:
+    """The Bellman equation, solved by Newton's method, which converges from any start."""
+
+    def __init__(
+        self,
+        theta: Parameters,
+        grid: Grid,
+        discount: float,
+        *,
+        statuses: tuple[int, ...] = ALL_STATUSES,
+        start: Floats | None = None,
+    ) -> None:
+        self.theta, self.grid, self.discount = theta, grid, discount
+        self._allowed = sum(1 << status for status in statuses)
+        self.forecast = Forecast(theta, grid, grid.nodes)
+        self._reach = self.forecast.reach
+        self.revenue = revenue(theta, grid.nodes)
+        self.cost, self.cost_slopes = costs(theta)
+        self.candidates = grid.entrants(theta.entrant_sd)
+
+        floor = max(theta.exit_shock_scale, theta.trade_shock_scale, np.abs(self.cost).max())
+        self.value = np.zeros_like(self.revenue) if start is None else start
+        for steps in range(_MOST_STEPS + 1):  # noqa: B007
+            self.choices = self._step(self.forecast, self.revenue)
+            gap = self.choices.value - self.value
+            residual = float(np.max(np.abs(gap) / (floor + self.choices.value)))
+            if not residual > _TOLERANCE:
+                break
+            self.value = self.value + self.factors(discount).solve(gap)
+        if not np.isfinite(residual):
+            raise EstimationError(
+                "Plants' values are not finite at these parameters. Check the demands and the "
+                "two shock scales."
+            )
+        self.convergence = Convergence(
+            converged=residual <= _TOLERANCE, steps=steps, residual=residual
+        )
+
+    def at(self, productivity: Floats) -> Choices:
+        """The choices at any productivities, on the grid or off it."""
+        forecast = Forecast(self.theta, self.grid, productivity)
+        return self._step(forecast, revenue(self.theta, productivity))
+
+    def factors(self, weight: float) -> Factors:
+        """The factors of I - weight x (the chance of moving from each state to each other)."""
+        moves = (weight * self.choices.stay)[:, :, None] * self.choices.prob
+        return Factors(self.forecast.band, moves, self._reach)
+
+    @property
+    def entry_value(self) -> float:
+        return float(self.candidates @ self.value[:, 0])
+
+    @cached_property
+    def moves(self) -> Floats:
+        """The chance that a plant lives, stays and takes each status."""
+        return ((1 - self.theta.death_rate) * self.choices.stay)[:, :, None] * self.choices.prob
+
+    def exit_chance_at(self, productivity: Floats) -> Floats:
+        """The chance that a plant is gone next year, by productivity and this year's status."""
+        death, forecast = self.theta.death_rate, Forecast(self.theta, self.grid, productivity)
+        return death + (1 - death) * forecast.band.times(self.choices.leave)
+
+    @cached_property
+    def population(self) -> Population:
+        return Population(self)
+
+    def _step(self, forecast: Forecast, revenues: Floats) -> Choices:
+        scales = self.theta.trade_shock_scale, self.theta.exit_shock_scale
+        return Choices(
+            *forecast.band.step(
+                self.value, revenues, self.cost, self.discount, *scales, self._allowed
+            )
+        )
+
+
+class Population:
+    """The plants that one candidate for entry a year keeps up in the long run.
+
+    ``arriving`` counts them before they choose, by productivity and last year's status, candidates
+    included. ``producing`` counts them afterwards, by productivity and this year's status.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        candidates = np.zeros_like(problem.value)
+        candidates[:, 0] = problem.candidates
+        self.factors = problem.factors(1 - problem.theta.death_rate)
+        self.arriving = self.factors.solve(candidates, transposed=True)
+        self.producing = np.einsum("ip,ipd->id", self.arriving, problem.moves)
+        self.total = float(self.producing.sum())
+        if not (1e-100 < self.total < 1e9 and self.arriving.min() >= 0):
+            raise EstimationError(
+                "There is no stationary distribution at these parameters: plants never exit, or "
+                "never enter. Check death_rate and fixed_cost."
+            )

@@ -1,0 +1,213 @@
+"""``ImportExportEconomy``: the dynamic model at given parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from firmext import checks
+from firmext.data import Panel
+from firmext.errors import EstimationError, SpecificationError, announce
+from firmext.estimation.economy import Economy
+from firmext.kernels.runtime import serial_blas
+from firmext.models.trade import static
+from firmext.models.trade.bellman import Problem
+from firmext.models.trade.counterfactual import ImportExportCounterfactual, run_experiments
+from firmext.models.trade.grid import LIMITS, Layout
+from firmext.models.trade.parameters import NAMES, Parameters, check_ranges
+from firmext.models.trade.simulate import simulate_plants
+from firmext.models.trade.solution import ImportExportSolution
+
+if TYPE_CHECKING:
+    from firmext.estimation.result import Result
+
+_WIDER = 10.0  # how far a grid that was cut short is stretched, to see whether that matters
+_MOST_ROWS = 50_000_000
+
+
+class ImportExportEconomy(Economy):
+    """An industry whose plants exit, export and import (Kasahara and Lapham 2005).
+
+    The defaults are the paper's estimates for Chile, in millions of 1990 US dollars. Costs and
+    shock scales are in units of revenue: each is the true amount times the elasticity of demand.
+
+    Attributes
+    ----------
+    home_demand, foreign_demand, trend, import_effect : float
+        Log sales in a market are its demand, plus the trend times the years since the first, plus
+        log productivity, plus the import effect for a plant that imports.
+    export_shock_sd : float
+        Of a passing shock to log exports, which plants do not foresee.
+    persistence, productivity_sd, entrant_sd : float
+        Log productivity is AR(1) about zero. Candidates for entry draw it about zero too.
+    fixed_cost, export_fixed_cost, import_fixed_cost : float
+        Paid every year.
+    export_sunk_cost, import_sunk_cost : float
+        Paid on starting, and again after any year without.
+    fixed_complementarity, sunk_complementarity : float
+        These multiply the fixed and the sunk costs of trade, in a year of doing both.
+    export_sunk_factor, import_sunk_factor : float
+        These multiply one sunk cost, for a plant that did the other last year.
+    trade_shock_scale, exit_shock_scale : float
+        Of the logit shocks to the choice of status, and to the choice to stay.
+    death_rate : float
+        The chance of a forced exit.
+    discount : float
+        It already allows for forced exit and for growth.
+    centred_export_shock : bool
+        Whether the export shock has mean one. By default it has median one.
+    grid : {"uniform", "hermite"}
+        The first is converged. The second is the paper's, which cuts off the largest plants.
+    nodes : int, optional
+    span : two floats, optional
+        The uniform grid's range of log productivity. Both follow the parameters by default.
+    caveats : tuple of str
+        The warnings of a fit that ended badly, which every counterfactual repeats.
+    """
+
+    trend: float = 0.052
+    home_demand: float = -1.046
+    foreign_demand: float = -3.317
+    import_effect: float = 0.040
+    export_shock_sd: float = 2.565
+    persistence: float = 0.990
+    productivity_sd: float = 0.417
+    entrant_sd: float = 1.223
+    fixed_cost: float = 2.032
+    export_fixed_cost: float = 2.342
+    import_fixed_cost: float = 1.811
+    fixed_complementarity: float = 0.217
+    export_sunk_cost: float = 42.622
+    import_sunk_cost: float = 38.330
+    sunk_complementarity: float = 0.873
+    export_sunk_factor: float = 0.961
+    import_sunk_factor: float = 0.938
+    trade_shock_scale: float = 9.093
+    exit_shock_scale: float = 8.944
+    death_rate: float = 0.037
+    discount: float = 0.96
+    centred_export_shock: bool = False
+    grid: str = "uniform"
+    nodes: int | None = None
+    span: Sequence[float] | None = None
+    caveats: tuple[str, ...] = ()
+
+    #: The paper's static model, which has parameters of its own.
+    static = staticmethod(static.solve_static)
+
+    def __post_init__(self) -> None:
+        fields = vars(self)
+        fields |= {name: checks.finite(name, fields[name]) for name in NAMES}
+        check_ranges(self._theta._asdict())
+        checks.discount_factor(self.discount)
+        checks.flag("centred_export_shock", self.centred_export_shock)
+        if (span := self._layout.span) is not None:
+            fields["span"] = tuple(map(float, span))
+        super().__post_init__()
+
+    @property
+    def params(self) -> pd.Series:
+        """The twenty parameters that ``ImportExport.fit`` estimates."""
+        return pd.Series(self._theta, pd.Index(NAMES, name="parameter"), name="value")
+
+    def solve(self) -> ImportExportSolution:
+        """Solve for plants' choices, the stationary distribution and the entry cost."""
+        solution = self._solve()
+        announce(solution.warnings)
+        return solution
+
+    def simulate(self, *, plants: int = 7234, years: int = 7, seed: int = 0) -> Panel:
+        """Draw a panel from the stationary equilibrium, with years from 1990.
+
+        ``plants`` is the expected number that ever appear, entrants included. The columns are
+        plant, year, revenue, exports and imports. The model says only whether a plant imports,
+        so imports are a token tenth of revenue.
+        """
+        plants, years = checks.whole("plants", plants), checks.whole("years", years)
+        seed = checks.whole("seed", seed, least=0)
+        if plants * years > _MOST_ROWS:
+            raise SpecificationError(
+                f"{plants:,} plants over {years:,} years could need {plants * years / 8e6:,.0f} "
+                "GB. Ask for fewer."
+            )
+        solution = self._solve()
+        announce(solution.warnings)
+        frame = simulate_plants(
+            solution._problem,
+            plants=plants,
+            years=years,
+            centred=self.centred_export_shock,
+            seed=seed,
+        )
+        if frame.empty:
+            raise EstimationError("No simulated plant survived to be seen. Raise plants.")
+        return Panel(frame, entity="plant", time="year")
+
+    def counterfactual(
+        self,
+        changes: Mapping[str, float] | None = None,
+        *,
+        experiment: str | Sequence[str] | None = None,
+        elasticity: float | None = None,
+        years: int | None = None,
+        seed: int = 0,
+    ) -> ImportExportCounterfactual:
+        """Compare stationary equilibria, with prices fixed and with prices in equilibrium.
+
+        With neither ``changes`` nor ``experiment``, run the paper's four experiments.
+
+        Parameters
+        ----------
+        changes : dict
+            New values of parameters, or of the discount factor. They apply to every experiment.
+        experiment : str or list of str
+            From "no_exports", "no_imports", "autarky" and "no_complementarity".
+        elasticity : float
+            Of demand. The data do not identify it. It turns welfare into a change of real income.
+        years : int
+            Also trace the first years after the change, with prices and candidates for entry held.
+        seed : int
+            Nothing is simulated, so it matters only to a result's ``draws``.
+        """
+        checks.whole("seed", seed, least=0)
+        with serial_blas:
+            outcome = run_experiments(self, changes, experiment, elasticity, years)
+        announce(outcome.warnings)
+        return outcome
+
+    @property
+    def _theta(self) -> Parameters:
+        return Parameters(*map(vars(self).__getitem__, NAMES))
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout(self.grid, self.nodes, self.span)
+
+    def _solve(self) -> ImportExportSolution:
+        theta, layout = self._theta, self._layout
+        problem = Problem(theta, layout.build(theta), self.discount)
+        warnings = layout.warnings(theta, problem.grid)
+        if not problem.convergence.converged:
+            warnings.append(problem.convergence.failure("The Bellman equation"))
+        if layout.is_cut_short(theta):
+            span = problem.grid.nodes[0], LIMITS[1] + _WIDER
+            wider = Problem(theta, Layout(span=span).build(theta), self.discount)
+            change = wider.entry_value / problem.entry_value - 1
+            if abs(change) > 1e-4:
+                warnings.append(
+                    f"With persistence {self.persistence:.4g}, plants outgrow the grid: a wider "
+                    f"one changes the entry cost by {100 * change:.3g}%. The entry cost, means of "
+                    "revenue and welfare are not reliable. Hold persistence further from one."
+                )
+        return ImportExportSolution(problem, tuple(warnings))
+
+    def _refit(self, panel: Panel, simulated: Mapping[str, Any], **options: Any) -> Result:
+        from firmext.models.trade.model import ImportExport  # which imports this module
+
+        names = ("discount", "centred_export_shock", "grid", "nodes", "span")
+        known = {name: getattr(self, name) for name in names}
+        model = ImportExport(panel, revenue="revenue", exports="exports", imports="imports")
+        result: Any = model.fit(**known | options)
+        return result

@@ -1,0 +1,177 @@
+"""Nodes of log productivity, and the weights that take expectations over them.
+
+Weights are the normal density at the nodes, scaled to add up to one. On equally spaced nodes their
+error falls faster than any power of the spacing. The range matters more: value grows like
+exp(productivity), so the far upper tail counts.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from firmext import checks
+from firmext.errors import SpecificationError
+from firmext.models.trade._kernels import Band
+from firmext.models.trade.parameters import Parameters
+from firmext.records import Floats, Ints
+
+LIMITS = (-30.0, 40.0)  #: the default grid stops here, however near to one the persistence is
+_STEP = 0.6  # between nodes, in standard deviations of a year's shock
+_HERMITE_NODES = 91
+_MOST_BYTES = 2**29
+_LEAST_EXPONENT = -200.0  # keeps products of weights clear of subnormal numbers, which are slow
+
+
+@dataclass(frozen=True)
+class Grid:
+    nodes: Floats
+    log_weights: Floats | None = None  #: of the quadrature rule; None if they are equal
+
+    def entrants(self, sd: float) -> Floats:
+        """The share of candidates for entry at each node."""
+        exponent = -0.5 * (self.nodes / sd) ** 2
+        return _shares(exponent if self.log_weights is None else exponent + self.log_weights)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a user asked of the grid. ``build`` chooses the rest from the parameters."""
+
+    grid: str = "uniform"
+    nodes: int | None = None
+    span: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        checks.one_of("grid", self.grid, ("uniform", "hermite"))
+        if self.nodes is not None:
+            checks.whole("nodes", self.nodes, least=5)
+        if self.span is None:
+            return
+        if self.grid == "hermite":
+            raise SpecificationError("A Hermite grid's range follows from nodes. Remove span.")
+        ends = checks.finite_floats("span", self.span)
+        if ends.shape != (2,) or not -200 <= ends[0] < 0 < ends[1] <= 200:
+            raise SpecificationError(
+                "span must be the lowest and the highest log productivity, on either side of zero "
+                f"and within 200 of it, such as (-24, 30); got {self.span!r}."
+            )
+
+    def build(self, theta: Parameters, observed: tuple[float, float] = (0.0, 0.0)) -> Grid:
+        """``observed``: the range of the productivities in the data, which the grid must cover."""
+        if self.grid == "hermite":
+            count = self.nodes or _HERMITE_NODES
+            if count > 350:
+                raise SpecificationError(
+                    f"Gauss-Hermite weights underflow beyond 350 nodes; got {count:,}. "
+                    'Use grid="uniform".'
+                )
+            roots, weights = scipy.special.roots_hermite(count)
+            return Grid(math.sqrt(2) * theta.productivity_sd * roots, np.log(weights) + roots**2)
+        low, high = (
+            np.clip(needed_range(theta, observed), *LIMITS) if self.span is None else self.span
+        )
+        step = _STEP * min(theta.productivity_sd, theta.entrant_sd)
+        count = self.nodes or math.ceil((high - low) / step) + 1
+        reach = _half_width(theta) + (1 - theta.persistence) * max(-low, high)
+        size = count * (20_000 + 600 * min(count, reach * count / (high - low)))
+        if size > _MOST_BYTES:
+            mend = "Ask for fewer nodes" if self.nodes else "Give nodes=, or a narrower span="
+            raise SpecificationError(
+                f"A grid of {count:,} nodes would need {size / 2**30:,.1f} GB. {mend}. The default "
+                "spacing follows the smaller of productivity_sd and entrant_sd."
+            )
+        return Grid(np.linspace(low, high, count))
+
+    def is_cut_short(self, theta: Parameters) -> bool:
+        """Whether the default range stops at its limit, short of where plants can grow to."""
+        return self.grid == "uniform" and self.span is None and needed_range(theta)[1] > LIMITS[1]
+
+    def warnings(self, theta: Parameters, grid: Grid) -> list[str]:
+        step, sd = grid.nodes[1] - grid.nodes[0], min(theta.productivity_sd, theta.entrant_sd)
+        if self.grid == "hermite" or step <= 1.25 * sd:
+            return []
+        return [
+            f"The grid's nodes are {step:.3g} apart, too far for shocks with a standard deviation "
+            f"of {sd:.3g}, so expectations are inaccurate. Raise nodes, or leave it out."
+        ]
+
+
+def needed_range(theta: Parameters, observed: tuple[float, float] = (0, 0)) -> tuple[float, float]:
+    """The range that holds all but about 1e-10 of plants' value.
+
+    Weighted by value, a normal log productivity is centred not on zero but on its variance.
+    """
+    lasting = theta.productivity_sd / math.sqrt(1 - theta.persistence**2)
+    sd, margin = max(lasting, theta.entrant_sd), min(6 * lasting, 12 * theta.productivity_sd)
+    low = min(-5 * lasting, -6.5 * theta.entrant_sd, observed[0] - margin)
+    return low, max(sd**2 + 6.5 * sd, observed[1] + margin)
+
+
+class Forecast:
+    """The distribution over the nodes of next year's productivity, from each of some points."""
+
+    def __init__(self, theta: Parameters, grid: Grid, points: Floats) -> None:
+        self._theta, self._points, self._size = theta, points, grid.nodes.size
+        means = theta.persistence * points
+        self._first, self._ends, columns = _window(grid.nodes, means, _half_width(theta))
+        self._shock = (grid.nodes[columns] - means[:, None]) / theta.productivity_sd
+        exponent = -0.5 * self._shock**2
+        if grid.log_weights is not None:
+            exponent += grid.log_weights[columns]
+        self.weights = _shares(exponent)
+        self.band = Band(self._first, self.weights, self._size)
+
+    @property
+    def reach(self) -> int:
+        """If the points are the nodes: how many nodes away a plant can move in a year."""
+        distance = np.abs(self._ends - np.arange(self._size)).max()
+        return min(int(distance), self._size - 1)
+
+    def slopes(self) -> dict[str, Band]:
+        """The derivatives of the band, by the parameters that move it."""
+        sd, bands = self._theta.productivity_sd, {}
+        raw = {
+            "persistence": self._shock * self._points[:, None],
+            "productivity_sd": self._shock**2,
+        }
+        for name, slope in raw.items():
+            slope -= np.einsum("ij,ij->i", self.weights, slope)[:, None]
+            bands[name] = Band(self._first, self.weights * slope / sd, self._size)
+        return bands
+
+
+def arrival_density(theta: Parameters, grid: Grid, points: Floats) -> tuple[Band, dict[str, Band]]:
+    """The density at each point of a plant that was at each node, and its derivatives."""
+    sd, size = theta.productivity_sd, grid.nodes.size
+    first, _, columns = _window(theta.persistence * grid.nodes, points, _half_width(theta))
+    before = grid.nodes[columns]
+    shock = (points[:, None] - theta.persistence * before) / sd
+    density = np.exp(np.maximum(-0.5 * shock**2, _LEAST_EXPONENT)) / (sd * math.sqrt(2 * math.pi))
+    slopes = {"persistence": shock * before, "productivity_sd": shock**2 - 1}
+    return Band(first, density, size), {
+        name: Band(first, density * slope / sd, size) for name, slope in slopes.items()
+    }
+
+
+def _half_width(theta: Parameters) -> float:
+    """Beyond this distance from its mean, a shock's weight is below 1e-13, even times value."""
+    return theta.productivity_sd * (7.8 + theta.productivity_sd)
+
+
+def _window(nodes: Floats, centres: Floats, half: float) -> tuple[Ints, Ints, Ints]:
+    """A run of nodes around each centre: its first, the two ends that it must hold, and all."""
+    centres = np.clip(centres, nodes[0], nodes[-1])
+    ends = np.searchsorted(nodes, (centres - half, centres + half))
+    lone = ends[1] - ends[0] < 2  # on a coarse grid, take the node on each side
+    ends = np.clip((ends[0] - lone, ends[1] - 1 + lone), 0, nodes.size - 1)
+    width = int((ends[1] - ends[0]).max()) + 1
+    first = np.minimum(ends[0], nodes.size - width)
+    return first, ends, first[:, None] + np.arange(width)
+
+
+def _shares(exponent: Floats) -> Floats:
+    shares = np.exp(np.maximum(exponent - exponent.max(axis=-1, keepdims=True), _LEAST_EXPONENT))
+    return shares / shares.sum(axis=-1, keepdims=True)

@@ -1,0 +1,147 @@
+"""Each plant's log-likelihood, with its exact scores.
+
+Productivity is read off sales at home. A row's factor is then
+
+    seen last year    density(z | last z) stay(z,p) P(d | z,p)
+    entrant           density(z) stay(z,0) P(d | z,0) / the share of candidates that produce
+    in the first year the stationary density of (z, d)
+
+times the density of the export shock, for an exporter; and times the chance of exit, or of
+survival, where the next row is not seen but the plant's fate is. What rows need from the solved
+model is splined over productivity, so a row's cost does not depend on the grid.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+
+from firmext.errors import EstimationError
+from firmext.models.trade._kernels import Band, Rows
+from firmext.models.trade.bellman import Problem
+from firmext.models.trade.grid import Grid
+from firmext.models.trade.observed import Observed
+from firmext.models.trade.parameters import Parameters
+from firmext.models.trade.sensitivity import Pair, Sensitivity
+from firmext.records import Floats
+
+INITIAL = ("stationary", "printed", "conditional")
+KNOT_SPACING = 1 / 6  #: by default, in standard deviations of a year's shock
+MOST_KNOTS = 20_000
+
+#: Turns values at the knots into coefficients of quintic B-splines. It is the series
+#: 1 - d²/4 + 13 d⁴/240 - 11 d⁶/960 in central differences. Being local, it makes the spline the
+#: same wherever its knots begin and end, so that they can follow the data as the parameters move.
+_FILTER = np.array([-11, 118, -613, 1972, -613, 118, -11]) / 960
+_MARGIN = 6  # knots beyond the data: three for the filter, and three for the B-splines
+
+
+class Arranged:
+    """A panel's rows, arranged once for the kernel."""
+
+    def __init__(self, observed: Observed, initial: str) -> None:
+        self.observed, self.initial = observed, initial
+        columns = np.array(  # as in csrc/trade/rows.h
+            [
+                observed.log_home,
+                observed.time,
+                observed.status,
+                observed.exits == 1,
+                observed.status_before,
+                np.roll(observed.log_home, 1),
+                observed.enters,
+            ]
+        )
+        known = observed.continues | observed.enters
+        first = observed.initial & (initial != "conditional")
+        final = ~np.roll(observed.continues, -1) & ~np.isnan(observed.exits)
+        kinds = [(observed.plant[kind], columns[:, kind]) for kind in (known, first, final)]
+        self.has_first = bool(first.any())
+        self.rows = Rows(kinds[0], kinds[1], kinds[2], _export_statistics(observed))
+        cells = pd.Series(observed.log_home).groupby(2 * observed.time + (observed.status >= 2))
+        self._extremes = np.r_[cells.idxmin(), cells.idxmax()]
+
+    def range(self, theta: Parameters) -> tuple[float, float]:
+        """The lowest and the highest productivity in the data."""
+        productivity = self.observed.productivity(theta, self._extremes)
+        return float(productivity.min()), float(productivity.max())
+
+    def __reduce__(self) -> tuple[type, tuple[Observed, str]]:
+        return Arranged, (self.observed, self.initial)
+
+
+class Likelihood:
+    """A function of the parameters, on a fixed grid. Each solve starts from the last one."""
+
+    def __init__(
+        self, data: Arranged, grid: Grid, spacing: float, discount: float, centred: bool
+    ) -> None:
+        self.data, self.grid, self.spacing = data, grid, spacing
+        self.discount, self.centred = discount, centred
+        self._last_value: Floats | None = None
+
+    def __call__(self, values: Floats) -> Pair:
+        theta = Parameters(*values.tolist())
+        if not max(map(abs, (theta.home_demand, theta.foreign_demand, theta.import_effect))) < 200:
+            raise EstimationError("Demand is too large or too small for revenue to be computed.")
+        low, high = (end / self.spacing for end in self.data.range(theta))
+        if not high - low < MOST_KNOTS:
+            raise EstimationError(
+                f"Productivity in the data spans more than {MOST_KNOTS:,} of the spline's knots. "
+                "Look for a stray revenue, and check trend and productivity_sd if you gave them."
+            )
+        first, last = math.floor(low) - _MARGIN, math.ceil(high) + _MARGIN
+        knots: Floats = self.spacing * np.arange(first, last + 1, dtype=np.float64)
+        with np.errstate(all="ignore"):  # a search may try any values, and checks what it gets
+            problem = self.solve(theta)
+            sensitivity = Sensitivity(problem)
+            future, exit_odds = map(_spline, sensitivity.next_year(knots))
+            arrivals = exit_odds  # never read, unless:
+            if self.data.has_first:
+                entrants = self.data.initial == "stationary"
+                arrivals = _spline(sensitivity.arrivals(knots, entrants=entrants))
+            log_entry = sensitivity.log_entry()
+        return self.data.rows.evaluate(
+            parameters=values,
+            cost=(problem.cost, problem.cost_slopes),
+            log_entry=log_entry,
+            centred=self.centred,
+            first_knot=knots[_FILTER.size // 2],
+            spacing=self.spacing,
+            future=future,
+            exit_odds=exit_odds,
+            arrivals=arrivals,
+        )
+
+    def on(self, grid: Grid, spacing: float) -> "Likelihood":
+        return Likelihood(self.data, grid, spacing, self.discount, self.centred)
+
+    def solve(self, theta: Parameters) -> Problem:
+        start, self._last_value = self._last_value, None  # a failure leaves no bad start behind
+        problem = Problem(theta, self.grid, self.discount, start=start)
+        if not problem.convergence.converged:
+            raise EstimationError(problem.convergence.failure("The Bellman equation"))
+        self._last_value = problem.value
+        return problem
+
+
+def _spline(at_knots: Pair) -> Pair:
+    band = _filter(len(at_knots[0]))
+    return band.times(at_knots[0]), band.times(at_knots[1])
+
+
+@lru_cache(maxsize=8)
+def _filter(n_knots: int) -> Band:
+    count = n_knots - _FILTER.size + 1
+    return Band(np.arange(count), np.tile(_FILTER, (count, 1)), n_knots)
+
+
+def _export_statistics(observed: Observed) -> Floats:
+    """By plant: its years of exporting, and the mean and squared deviations of its log ratio."""
+    exporting = ~np.isnan(observed.log_ratio)
+    plant, ratio = observed.plant[exporting], observed.log_ratio[exporting]
+    count = np.bincount(plant, minlength=observed.n_plants)
+    mean = np.bincount(plant, ratio, observed.n_plants) / np.maximum(count, 1)
+    squares = np.bincount(plant, (ratio - mean[plant]) ** 2, observed.n_plants)
+    return np.column_stack([count, mean, squares])

@@ -1,0 +1,108 @@
+"""The rows that the model can read, and the rule for each that it cannot."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from firmext.data.sample import Sample
+from firmext.errors import DataError
+from firmext.models.trade.parameters import Parameters
+from firmext.records import Bools, Floats, Ints
+
+AFTER_A_GAP = "follows a gap or a dropped row, so is taken as given"
+
+
+def subset(sample: Sample, faults: dict[str, Bools]) -> Sample:
+    """Leave out the rows with a fault, each counted under its first. None becomes an exit."""
+    keep, dropped = np.ones(len(sample), dtype=bool), dict(sample.dropped)
+    for reason, faulty in faults.items():
+        if count := int(np.count_nonzero(faulty & keep)):
+            dropped[reason] = count
+            keep &= ~faulty
+    if keep.all():
+        return sample
+    if not keep.any():
+        reasons = "; ".join(f"{reason}: {count:,} rows" for reason, count in dropped.items())
+        raise DataError(
+            f"No row can be used ({reasons}). Revenue, exports and imports are levels, with "
+            "revenue and exports in one money unit, and revenue includes exports."
+        )
+    plant = sample.plant[keep]
+    return replace(
+        sample,
+        **{name: getattr(sample, name)[keep] for name in ("rows", "year", "entry", "exit", "age")},
+        values={argument: values[keep] for argument, values in sample.values.items()},
+        plant=np.r_[0, np.cumsum(plant[1:] != plant[:-1])],
+        has_lag=(sample.has_lag & np.roll(keep, 1))[keep],
+        dropped=dropped,
+    )
+
+
+def valid_rows(sample: Sample, revenue: str, exports: str, imports: str) -> Sample:
+    """The rows whose three values make sense together."""
+    faults = {
+        f"{revenue} is not positive": sample[revenue] <= 0,
+        f"{exports} is negative": sample[exports] < 0,
+        f"{imports} is negative": sample[imports] < 0,
+        f"{exports} is above {revenue}": sample[exports] > sample[revenue],
+    }
+    return subset(sample, faults)
+
+
+def statuses(sample: Sample, exports: str, imports: str) -> Ints:
+    return (sample[exports] > 0) + 2 * (sample[imports] > 0)
+
+
+def known_exits(sample: Sample) -> Floats:
+    """1 or 0, and NaN where unknown: as it is in a last year in which no closure is recorded."""
+    last = sample.year == sample.panel._timeline.year.max()
+    return sample.exit if (sample.exit[last] == 1).any() else np.where(last, np.nan, sample.exit)
+
+
+@dataclass(frozen=True)
+class Observed:
+    """The likelihood's rows, sorted by plant and year."""
+
+    plant: Ints
+    time: Floats  #: periods since the first year
+    status: Ints
+    log_home: Floats  #: log sales at home
+    log_ratio: Floats  #: the log of exports over sales at home; NaN without exports
+    continues: Bools  #: whether the row above is the same plant's last year
+    enters: Bools
+    initial: Bools  #: whether the row is in the panel's first year
+    exits: Floats
+
+    @classmethod
+    def read(cls, sample: Sample, revenue: str, exports: str, imports: str) -> "Observed":
+        sold = sample[exports]
+        log_home = np.log(sample[revenue] - sold)
+        return cls(
+            plant=sample.plant,
+            time=(sample.year - sample.year.min()) / sample.step,
+            status=statuses(sample, exports, imports),
+            log_home=log_home,
+            log_ratio=np.log(np.where(sold > 0, sold, np.nan)) - log_home,
+            continues=sample.has_lag,
+            enters=sample.entry == 1,
+            initial=np.isnan(sample.entry),
+            exits=known_exits(sample),
+        )
+
+    @property
+    def n_plants(self) -> int:
+        return int(self.plant[-1]) + 1
+
+    @property
+    def n_given(self) -> int:
+        """Rows that are only conditioned on, since the year before is not seen."""
+        return int(np.count_nonzero(~(self.continues | self.enters | self.initial)))
+
+    @property
+    def status_before(self) -> Ints:
+        """Last year's status, and 0 for a row that does not continue another."""
+        return np.roll(self.status, 1) * self.continues
+
+    def productivity(self, theta: Parameters, rows: Ints | slice = slice(None)) -> Floats:
+        demand = theta.home_demand + theta.trend * self.time[rows]
+        return self.log_home[rows] - demand - theta.import_effect * (self.status[rows] >= 2)
