@@ -1,1 +1,6 @@
-"""Productivity comovement across industries and borders (Vigfusson 2006)."""
+"""Industries' productivity growth, and how it moves together across borders (Vigfusson 2006)."""
+
+from firmext.models.comovement.model import Comovement
+from firmext.models.comovement.productivity import IndustryProductivity
+
+__all__ = ["Comovement", "IndustryProductivity"]

@@ -1,0 +1,48 @@
+/* Variance components by maximum likelihood. Twin: tests/models/comovement/twins.py.
+ *
+ * In year t the series are normal, with mean zero and covariance
+ *     Omega[t] = sum_p shared[p] f[p,t] f[p,t]' + diag(own),
+ * and `variances` holds the n_shared variances followed by the n_series own ones, none negative.
+ * Years go one to a vector lane and are added in order, on the calling thread. Nothing allocates. */
+#ifndef FX_VARIANCES_H
+#define FX_VARIANCES_H
+
+#include "kernel.h"
+
+#define FX_MOST_LANES 8
+
+typedef struct {
+    ptrdiff_t n_series, n_years, n_shared;
+    const double *growth;   /* (n_series, n_years) */
+    const double *loadings; /* (n_shared, n_series, n_years) */
+    const double *spread;   /* n_series: about each series' variance, and above zero */
+    double *score;          /* out: by variance */
+    double *expected;       /* out: Fisher's information, square */
+    double *observed;       /* out: minus the Hessian, square */
+    double *work;           /* fx_variance_work doubles */
+} fx_components;
+
+static inline ptrdiff_t fx_variance_work(ptrdiff_t n_series, ptrdiff_t n_shared)
+{
+    ptrdiff_t size = n_series + n_shared;
+    return FX_MOST_LANES * (n_series * (size + 2 * n_shared + 4) + size * (size + 5));
+}
+
+/* Return the log-likelihood and fill the three outputs, or return -inf if an Omega is singular. */
+FX_DECLARE(double, fx_variance_likelihood, (const fx_components *model, const double *variances))
+#define fx_variance_likelihood FX_KERNEL(fx_variance_likelihood)
+
+typedef struct {
+    double loglik;
+    double gain; /* the score times the next step: about twice what the likelihood can still rise */
+    ptrdiff_t steps;
+} fx_summit;
+
+/* Climb from `variances`, in place, until the gain is below tol. Those marked `held` stay.
+ * spare: size * (size + 3) doubles, and moving: size indices, for size variances in all. */
+FX_DECLARE(fx_summit, fx_variance_climb, (const fx_components *model, double *variances,
+           const unsigned char *held, double tol, ptrdiff_t max_steps, double *spare,
+           ptrdiff_t *moving, fx_runner *runner))
+#define fx_variance_climb FX_KERNEL(fx_variance_climb)
+
+#endif

@@ -1,0 +1,204 @@
+"""Industry accounts in growth rates, and the measures of productivity that need no estimation."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from firmext.data import Panel, columns
+from firmext.errors import DataError, SpecificationError, suggest
+from firmext.models.comovement.layout import Layout
+from firmext.records import Bools, Floats
+
+_LAG = re.compile(r"L([1-9]\d{0,3})\.(.+)", re.DOTALL)
+
+#: A typical yearly change beyond this says that a column is a level, and no log.
+_NO_LOG = 0.5
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The column arguments of ``IndustryProductivity``, checked."""
+
+    output: str
+    inputs: dict[str, str]
+    hours: str | None
+    utilisation: str | None
+    instruments: tuple[str, ...] | dict[str, tuple[str, ...]]
+    group: str | None
+
+    def logs(self) -> list[str]:
+        """The columns that enter as changes."""
+        optional = [each for each in (self.hours, self.utilisation) if each is not None]
+        return [self.output, *self.inputs, *optional]
+
+    def all_instruments(self) -> list[str]:
+        given = self.instruments
+        lists = given.values() if isinstance(given, dict) else [given]
+        return list(dict.fromkeys(name for each in lists for name in each))
+
+
+class Accounts:
+    """Each matrix has a row a year and a column a series, and NaN where a year is missing."""
+
+    def __init__(self, panel: Panel, roles: Roles) -> None:
+        self.roles = roles
+        lagged = {name: _split_lag(panel, name) for name in roles.all_instruments()}
+        levels = [*roles.inputs.values(), *(column for column, _ in lagged.values())]
+        self.layout = layout = Layout(panel, [*roles.logs(), *levels])
+        self.warnings: list[str] = []
+        self.changes = {name: self._change(name) for name in roles.logs()}
+        #: By cost column: its share of total cost, averaged over this year and the last.
+        self.shares = self._shares()
+        self.instruments = {name: self._lag(*parts) for name, parts in lagged.items()}
+        self.groups = layout.labels(roles.group) if roles.group else None
+
+    def weighted(self, volumes: Sequence[str]) -> Floats:
+        """The growth of these inputs, each times its share."""
+        terms = [self.shares[self.roles.inputs[name]] * self.changes[name] for name in volumes]
+        return np.sum(terms, axis=0)
+
+    def output_growth(self, intermediates: Sequence[str] = (), rescale: bool = False) -> Floats:
+        """The growth of gross output, less that of any intermediates."""
+        growth = self.changes[self.roles.output]
+        if intermediates:
+            growth = growth - self.weighted(intermediates)
+        return growth / self.value_added_share(intermediates) if rescale else growth
+
+    def value_added_share(self, intermediates: Sequence[str]) -> Floats:
+        left = 1 - np.sum([self.shares[self.roles.inputs[name]] for name in intermediates], axis=0)
+        if (left < 1e-9).any():
+            raise DataError(
+                f"rescale=True divides by the share of value added, which is not positive for "
+                f"{self._first(left < 1e-9)}. Mend its costs, or use rescale=False."
+            )
+        return left
+
+    def measures(self, intermediates: Sequence[str], rescale: bool) -> dict[str, Floats]:
+        """Labour and multifactor productivity growth, as far as their columns were given."""
+        roles, found = self.roles, {}
+        if roles.hours is not None:
+            output = self.output_growth(intermediates, rescale)
+            found["labour"] = output - self.changes[roles.hours]
+        if roles.inputs:
+            gross = self.output_growth() - self.weighted(list(roles.inputs))
+            scale = self.value_added_share(intermediates) if rescale else 1.0
+            found["multifactor"] = gross / scale
+        return found
+
+    def known(self, names: Sequence[str]) -> dict[str, Bools]:
+        """Where each of these columns has a growth rate, and each input among them a share."""
+        known = {f"The change in {name}": np.isfinite(self.changes[name]) for name in names}
+        if set(names) >= set(self.roles.inputs):
+            known |= {f"The cost {name}": mask for name, mask in self._has_cost.items()}
+        return known
+
+    def instruments_of(self, country: str) -> tuple[str, ...]:
+        given = self.roles.instruments
+        if not isinstance(given, dict):
+            return given
+        if country not in given:
+            raise SpecificationError(
+                f"instruments has no list for the country {country!r}. Add one, or give one list "
+                f"for all countries. It has: {', '.join(given)}."
+            )
+        return given[country]
+
+    def _change(self, name: str) -> Floats:
+        change = np.diff(self.layout.matrix(name), axis=0, prepend=np.nan)
+        sizes = np.abs(change[np.isfinite(change)])
+        if sizes.size and np.median(sizes) > _NO_LOG:
+            self.warnings.append(
+                f"{name} changes by {np.median(sizes):.3g} in a typical year, which is too much "
+                f"for a log. If it is a level, name it as 'log({name})'."
+            )
+        return change
+
+    def _shares(self) -> dict[str, Floats]:
+        costs = {name: self.layout.matrix(name) for name in self.roles.inputs.values()}
+        self._has_cost = {name: np.isfinite(x + _earlier(x, 1)) for name, x in costs.items()}
+        if not costs:
+            return {}
+        for name, cost in costs.items():
+            if (cost < 0).any():
+                self.warnings.append(
+                    f"The cost {name} is negative for {self._first(cost < 0)} (such rows in all: "
+                    f"{(cost < 0).sum():,}), which gives that input a negative weight."
+                )
+        total = np.sum(list(costs.values()), axis=0)
+        if (total <= 0).any():
+            raise DataError(
+                f"Shares need a positive total cost, but {' + '.join(costs)} is not positive for "
+                f"{self._first(total <= 0)}. Mend that row. Costs are levels, not logs."
+            )
+        return {name: (x / total + _earlier(x / total, 1)) / 2 for name, x in costs.items()}
+
+    def _lag(self, column: str, lag: int) -> Floats:
+        """A table that was joined by year also gives the years before the panel's."""
+        values = _earlier(self.layout.matrix(column), lag)
+        history = self.layout.sample.history(column) if lag else None
+        if history is not None and history.index.is_unique:
+            years = self.layout.years - lag * self.layout.sample.step
+            if self.layout.panel._joined.get(column, ()) == (self.layout.panel.time,):
+                values = np.where(np.isnan(values), history.reindex(years).array[:, None], values)
+        return values
+
+    def _first(self, mask: Bools) -> str:
+        year, series = np.argwhere(mask)[0]
+        return f"{self.layout.name(series)} in {self.layout.years[year]}"
+
+
+def read_roles(
+    output: str,
+    inputs: Mapping[str, str] | None,
+    hours: str | None,
+    utilisation: str | None,
+    instruments: str | Sequence[str] | Mapping[str, Sequence[str]] | None,
+    group: str | None,
+) -> Roles:
+    inputs = {} if inputs is None else inputs
+    if not isinstance(inputs, Mapping) or not all(isinstance(x, str) for x in inputs.values()):
+        raise SpecificationError(
+            "inputs must map each input's log volume to its cost, as in "
+            "{'log(labour_index)': 'wages', 'log(capital_index)': 'rents'}."
+        )
+    if len(set(inputs.values())) < len(inputs):
+        raise SpecificationError("inputs gives one cost to two volumes. Give each its own.")
+    if not inputs and hours is None:
+        raise SpecificationError("Productivity needs inputs=, hours= or both. Name them.")
+    lists: tuple[str, ...] | dict[str, tuple[str, ...]]
+    if isinstance(instruments, Mapping):
+        lists = {str(key): distinct("instruments", each) for key, each in instruments.items()}
+    else:
+        lists = distinct("instruments", instruments)
+    return Roles(output, dict(inputs), hours, utilisation, lists, group)
+
+
+def distinct(
+    argument: str, names: str | Sequence[str] | None, known: Sequence[str] | None = None
+) -> tuple[str, ...]:
+    """Check an argument that lists names, none twice, and all ``known`` if that is given."""
+    if names is None or (isinstance(names, list | tuple) and not names):
+        return ()
+    listed = tuple(map(str, columns.listed(argument, names)))
+    for place, name in enumerate(listed):
+        if name in listed[:place]:
+            raise SpecificationError(f"{argument} lists {name!r} twice. Remove one.")
+        if known is not None and name not in known:
+            raise SpecificationError(
+                f"{argument} names {name!r}, which is not known. {suggest(name, known)}"
+            )
+    return listed
+
+
+def _split_lag(panel: Panel, name: str) -> tuple[str, int]:
+    """Read "L1.column" as that column and its lag. A column with exactly that name comes first."""
+    match = _LAG.fullmatch(name)
+    if match is None or (isinstance(panel, Panel) and columns.find(panel._frame, name)):
+        return name, 0
+    return match[2], int(match[1])
+
+
+def _earlier(matrix: Floats, lag: int) -> Floats:
+    return np.vstack([np.full((lag, matrix.shape[1]), np.nan), matrix])[: len(matrix)]

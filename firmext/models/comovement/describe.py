@@ -1,0 +1,206 @@
+"""From an analysis and its draws to a ``ComovementResult``, with its notes and warnings."""
+
+from __future__ import annotations
+
+import hashlib
+
+import numpy as np
+import pandas as pd
+
+from firmext.models.comovement import distance_tables, tables
+from firmext.models.comovement.analysis import Analysis
+from firmext.models.comovement.growth import Growth
+from firmext.models.comovement.inference import jackknife, share_beyond
+from firmext.models.comovement.layout import some
+from firmext.models.comovement.pairs import (
+    KINDS,
+    SAME_COUNTRY,
+    SAME_INDUSTRY,
+    correlation_pvalues,
+)
+from firmext.models.comovement.result import ComovementResult
+from firmext.models.comovement.spatial import Spatial
+from firmext.records import Floats
+
+Tables = dict[str, pd.DataFrame]
+
+#: The tolerance of a draw's likelihood ratio, below which it ties with zero.
+_TIE = 1e-4
+_FEW_YEARS = 30
+
+
+def describe(growth: Growth, analysis: Analysis, draws: dict[str, Floats]) -> ComovementResult:
+    layout, pairs, spatial = growth.layout, analysis.pairs, analysis.spatial
+    covariance, freedom = jackknife(analysis)
+    count = len(analysis.names)
+    by_measure = {name: pairs.correlations(each) for name, each in growth.measures.items()}
+    details = _correlation_tables(growth, analysis, by_measure)
+    details |= _variance_tables(growth, analysis, draws)
+    digest, distances = growth.data_hash(), None
+    if analysis.distances is not None:
+        fixed = analysis.distances.fixed
+        distances = pd.DataFrame(pairs.matrix(fixed, 0.0), layout.series, layout.series)
+        digest = hashlib.sha256(digest.encode() + analysis.distances.by_table.tobytes()).hexdigest()
+        details["distances"] = distance_tables.distances(analysis, fixed)
+        if analysis.regressions:
+            details |= distance_tables.regressions(analysis, covariance, freedom, draws)
+    if spatial:
+        details |= _function_tables(growth, analysis, spatial, covariance, draws)
+    if not np.isfinite(covariance[:count, :count]).all():
+        analysis.notes.append(
+            "Some standard errors are missing, since a series is constant but for one year."
+        )
+    if len(growth.years) < _FEW_YEARS:
+        analysis.warnings.append(
+            f"With only {len(growth.years)} years the intervals can be too narrow: in simulations "
+            "of 13 years, 95% intervals of the mean correlations covered about 89% of the time."
+        )
+    fit = analysis.variances
+    searches = {f"variances without {part}": each for part, each in fit.without.items()}
+    convergence = {k: x.convergence for k, x in ({"variances": fit.full} | searches).items()}
+    failures = [
+        record.failure(f"The search for the {name}")
+        + " Raise max_iter, drop a part, or remove any series that repeats another."
+        for name, record in convergence.items()
+        if not record.converged
+    ]
+    table_years = analysis.distances.table_years if analysis.distances else None
+    return ComovementResult(
+        title="Productivity comovement",
+        names=tuple(analysis.names),
+        estimates=analysis.statistics[:count],
+        covariance=covariance[:count, :count],
+        cov_type=f"jackknife over years, with Student's t({freedom})",
+        freedom=freedom,
+        nobs=growth.series.size,
+        convergence=convergence,
+        dropped=growth.dropped,
+        warnings=(*failures, *growth.warnings, *analysis.warnings),
+        notes=tuple(analysis.notes),
+        specification={"columns": growth.columns, "fit": analysis.options},
+        data_hash=digest,
+        loglik=fit.full.loglik,
+        measure=growth.name,
+        years=growth.years,
+        table_years=table_years,
+        frequency=spatial.frequency if spatial else None,
+        correlations=pd.DataFrame(
+            pairs.matrix(analysis.correlations, 1.0), layout.series, layout.series
+        ),
+        distances=distances,
+        pair_kinds=pairs.kind,
+        pair_correlations=by_measure,
+        details=details,
+        productivity_result=growth.stage,
+    )
+
+
+def _correlation_tables(growth: Growth, analysis: Analysis, values: dict[str, Floats]) -> Tables:
+    layout, pairs, level = growth.layout, analysis.pairs, analysis.options["level"]
+    n_years = len(growth.years)
+    found = {
+        "correlations": tables.correlations(
+            pairs, analysis.correlations, layout.countries, n_years, level
+        )
+    }
+    if SAME_INDUSTRY in pairs.kinds:
+        found["same_industry"] = tables.same_industry(pairs, layout.series, values, n_years, level)
+    if len(values) > 1:
+        rows, first = [], len(pairs.kinds)
+        for name, each in values.items():
+            row = dict(zip(analysis.names, pairs.means(each), strict=False))
+            if SAME_INDUSTRY in pairs.kinds:
+                pvalues = correlation_pvalues(each[pairs.kind == SAME_INDUSTRY], n_years)
+                row["same_industry_significant"] = np.sum(pvalues < 1 - level)
+            if spatial := analysis.spatial:
+                series = growth.measures[name]
+                row |= distance_tables.of_measure(spatial, series, analysis.names[first:])
+            rows.append(row)
+        found["measures"] = pd.DataFrame(rows, pd.Index(list(values), name="measure"))
+    return found
+
+
+def _variance_tables(growth: Growth, analysis: Analysis, draws: dict[str, Floats]) -> Tables:
+    fit = analysis.variances
+    errors, shares = fit.std_errors(), fit.components.shares(fit.full.variances)
+    if errors is None:
+        analysis.warnings.append(
+            "The parts of the variance cannot be told apart, so their shares are arbitrary and "
+            "have no standard errors. Drop a part, or hold a variance with fixed=."
+        )
+    zeros = np.array(fit.components.names)[(fit.full.variances == 0) & ~fit.held]
+    if zeros.size:
+        analysis.notes.append(
+            f"These variances are estimated at zero, so have no standard error: {some(zeros)}. "
+            "That is usual in short samples, and does not show that they are zero."
+        )
+    found = {
+        "variance_shares": tables.with_country_means(pd.DataFrame(shares, growth.layout.series)),
+        "variances": tables.variances(fit, errors),
+    }
+    if fit.without:
+        beyond = draws["parts"] >= fit.ratios() - _TIE if "parts" in draws else None
+        found["part_tests"] = tables.part_tests(
+            fit, beyond if beyond is None else share_beyond(beyond)
+        )
+    return found
+
+
+def _function_tables(
+    growth: Growth,
+    analysis: Analysis,
+    spatial: Spatial,
+    covariance: Floats,
+    draws: dict[str, Floats],
+) -> Tables:
+    options, names = analysis.options, analysis.names[len(analysis.pairs.kinds) :]
+    found = {
+        "covariance_function": distance_tables.covariance_function(spatial, draws, options["level"])
+    }
+    if names:
+        found["borders"] = distance_tables.borders(analysis, covariance, draws)
+        industries = growth.layout.industries
+        found["leave_one_out"] = distance_tables.leave_one_out(spatial, industries, names)
+        found["frequency_sensitivity"] = distance_tables.sensitivity(spatial, names)
+        if SAME_INDUSTRY in spatial.function.borders:
+            _note_extrapolation(analysis, spatial, found["frequency_sensitivity"])
+    found["splines"] = distance_tables.splines(spatial)
+    found["function_fit"] = distance_tables.function_fit(spatial)
+
+    n_years, n_series = growth.series.shape
+    if spatial.roots is None:
+        analysis.warnings.append(
+            "The covariance without borders is not positive definite, so there is no band and no "
+            "bootstrap test of the borders. Remove any series that repeats another, or use "
+            "standardise=True."
+        )
+    if np.isfinite(spatial.ratio):
+        found["likelihood_ratio"] = distance_tables.likelihood_ratio(spatial, draws)
+    elif n_years <= n_series:
+        analysis.notes.append(
+            f"The likelihood-ratio test of the covariance function needs more years than the "
+            f"{n_series} series, but there are {n_years}."
+        )
+    else:
+        analysis.notes.append(
+            "There is no likelihood-ratio test of the covariance function, since it or the "
+            "sample's covariance is singular."
+        )
+    if options["model_bootstrap"] == "years" and "model" in draws and names:
+        analysis.warnings.append(
+            "With model_bootstrap='years' the draws keep the data's border effects, so the "
+            "borders' p-values stay near one half whatever the truth. Use 'elements' for a test."
+        )
+    return found
+
+
+def _note_extrapolation(analysis: Analysis, spatial: Spatial, sensitivity: pd.DataFrame) -> None:
+    kind, distance = analysis.pairs.kind, spatial.distances.fixed
+    closer = distance[kind == SAME_INDUSTRY] < distance[kind == SAME_COUNTRY].min()
+    if closer.mean() >= 0.5:
+        name = f"{KINDS[SAME_INDUSTRY]}_border"
+        analysis.notes.append(
+            f"{name} rests on extrapolation: {closer.sum()} of its {closer.size} pairs are closer "
+            "than any two industries of one country. With half to twice the frequency it runs "
+            f"from {sensitivity[name].min():.3g} to {sensitivity[name].max():.3g}."
+        )

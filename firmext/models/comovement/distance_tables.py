@@ -1,0 +1,145 @@
+"""Tables of all that depends on distance: regressions, the covariance function and the borders."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from firmext.errors import EstimationError
+from firmext.models.comovement.analysis import Analysis
+from firmext.models.comovement.inference import basic_interval, share_beyond
+from firmext.models.comovement.pairs import KINDS
+from firmext.models.comovement.spatial import MULTIPLES, Spatial
+from firmext.models.comovement.tables import frame
+from firmext.records import Floats
+
+Draws = dict[str, Floats]
+
+
+def distances(analysis: Analysis, distance: Floats) -> pd.DataFrame:
+    rows = {}
+    for kind in analysis.pairs.kinds:
+        chosen = distance[analysis.pairs.kind == kind]
+        rows[KINDS[kind]] = (len(chosen), *np.quantile(chosen, [0, 0.05, 0.5, 0.95, 1]))
+    return frame(rows, "kind", ["pairs", "least", "5%", "median", "95%", "most"])
+
+
+def regressions(
+    analysis: Analysis, covariance: Floats, freedom: int, draws: Draws
+) -> dict[str, pd.DataFrame]:
+    """The coefficients, and each regression's fit with its test of both distance terms."""
+    keys: list[tuple[str, str]] = []
+    first, nominal, fits = len(analysis.names), [], []
+    for name, regression in analysis.regressions.items():
+        errors, fit = regression.classical(analysis.correlations)
+        terms = first + len(keys) + np.array([1, 2])
+        slopes, spread = analysis.statistics[terms], covariance[np.ix_(terms, terms)]
+        wald = slopes @ np.linalg.pinv(spread) @ slopes if np.isfinite(spread).all() else np.nan
+        hotelling = wald * (freedom - 1) / (2 * freedom)
+        fits.append(fit | {"p": scipy.special.fdtrc(2, freedom - 1, hotelling)})
+        keys += [(name, term) for term in regression.terms]
+        nominal += list(errors)
+    estimates = analysis.statistics[first:]
+    columns = {
+        "estimate": estimates,
+        "nominal_std_error": nominal,
+        "std_error": np.sqrt(np.diag(covariance)[first:]),
+    }
+    if "years" in draws:
+        bounds = basic_interval(estimates, draws["years"][:, first:], analysis.options["level"])
+        columns |= dict(zip(("lower", "upper"), bounds, strict=True))
+    names = pd.Index(list(analysis.regressions), name="regression")
+    index = pd.MultiIndex.from_tuples(keys, names=["regression", "term"])
+    return {
+        "regressions": pd.DataFrame(columns, index),
+        "regression_fit": pd.DataFrame(fits, names),
+    }
+
+
+def grid(spatial: Spatial) -> Floats:
+    """Round distances, from zero to the longest."""
+    unit = 10.0 ** np.floor(np.log10(spatial.longest / 20))
+    step = unit * max(each for each in (1, 2.5, 5) if each * unit <= spatial.longest / 20 * 1.001)
+    return np.round(np.arange(int(spatial.longest / step) + 1) * step, 12)
+
+
+def covariance_function(spatial: Spatial, draws: Draws, level: float) -> pd.DataFrame:
+    points, borders = grid(spatial), spatial.function.borders
+    curves = spatial.curves(points)
+    columns = {"no_border": curves @ spatial.weights}
+    if "model" in draws:
+        drawn = draws["model"][:, len(borders) :] @ curves.T
+        bounds = basic_interval(columns["no_border"], drawn, level)
+        columns |= dict(zip(("lower", "upper"), bounds, strict=True))
+    if borders:
+        effects, weights = np.split(spatial.function.with_borders(spatial.sums), [len(borders)])
+        columns[KINDS[0]] = curves @ weights
+        columns |= {KINDS[k]: curves @ weights + x for k, x in zip(borders, effects, strict=True)}
+    return pd.DataFrame(columns, pd.Index(points, name="distance"))
+
+
+def splines(spatial: Spatial) -> pd.DataFrame:
+    columns = {"no_border": np.cumsum(spatial.weights)}
+    if count := len(spatial.function.borders):
+        columns["with_borders"] = np.cumsum(spatial.function.with_borders(spatial.sums)[count:])
+    return pd.DataFrame(columns, pd.RangeIndex(1, len(spatial.weights) + 1, name="spline"))
+
+
+def borders(analysis: Analysis, covariance: Floats, draws: Draws) -> pd.DataFrame:
+    first, names = len(analysis.pairs.kinds), analysis.names[len(analysis.pairs.kinds) :]
+    count, chosen = len(names), slice(first, len(analysis.names))
+    contrasts = np.eye(count) if count == 1 else np.array([[1, 0], [0, 1], [1, -1]])
+    estimates = contrasts @ analysis.statistics[chosen]
+    variances = np.diag(contrasts @ covariance[chosen, chosen] @ contrasts.T)
+    columns = {"estimate": estimates, "std_error": np.sqrt(variances)}
+    if "model" in draws:
+        pvalues = share_beyond(draws["model"][:, :count] <= estimates[:count])
+        columns["p"] = np.append(pvalues, np.nan)[: len(contrasts)]
+    if "years" in draws:
+        drawn = draws["years"][:, chosen] @ contrasts.T
+        bounds = basic_interval(estimates, drawn, analysis.options["level"])
+        columns |= dict(zip(("lower", "upper"), bounds, strict=True))
+    return pd.DataFrame(columns, pd.Index([*names, "difference"][: len(contrasts)], name="effect"))
+
+
+def leave_one_out(spatial: Spatial, industries: np.ndarray, names: list[str]) -> pd.DataFrame:
+    rows = [spatial.function.effects_without(each, spatial.sums) for each in range(len(industries))]
+    return pd.DataFrame(rows, pd.Index(industries, name="without"), names)
+
+
+def sensitivity(spatial: Spatial, names: list[str]) -> pd.DataFrame:
+    frequencies, rows = spatial.frequency * np.array(MULTIPLES), []
+    for frequency in frequencies:
+        try:
+            rows.append(spatial.function_at(frequency).effects(spatial.sums))
+        except EstimationError:
+            rows.append(np.full(len(names), np.nan))
+    return pd.DataFrame(rows, pd.Index(frequencies, name="frequency"), names)
+
+
+def function_fit(spatial: Spatial) -> pd.DataFrame:
+    rows = spatial.function.fit_statistics(spatial.series)
+    return frame(rows, "test_of", ["r_squared", "F", "df", "nominal_p"])
+
+
+def likelihood_ratio(spatial: Spatial, draws: Draws) -> pd.DataFrame:
+    freedom = len(spatial.pairs) - len(spatial.weights)
+    row = {
+        "statistic": spatial.ratio,
+        "df": freedom,
+        "nominal_p": scipy.special.chdtrc(freedom, spatial.ratio),
+    }
+    if "ratio" in draws:
+        row["critical_5%"] = np.quantile(draws["ratio"][:, 0], 0.95)
+        row["p"], row["robust_p"] = share_beyond(draws["ratio"] >= spatial.ratio)
+    return pd.DataFrame([row], pd.Index(["no_border"], name="model"))
+
+
+def of_measure(spatial: Spatial, growth: Floats, names: list[str]) -> dict[str, float]:
+    """Another measure's border effects, and its covariance without borders at a few distances."""
+    function, points = spatial.function, grid(spatial)[::10]
+    sums = function.sums(spatial.centred(growth))
+    values = spatial.curves(points) @ function.without_borders(sums)
+    labels = [*names, *(f"C({point:g})" for point in points)]
+    return dict(zip(labels, [*function.effects(sums), *values], strict=True))

@@ -1,0 +1,117 @@
+"""Pairs of series: their kinds, their correlations, and regressions of those on distance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from firmext.estimation.least_squares import is_collinear
+from firmext.records import Bools, Floats, Ints
+
+#: The kinds of pair. The last two cross a border.
+KINDS = ("same_country", "same_industry", "other_industry")
+SAME_COUNTRY, SAME_INDUSTRY, OTHER_INDUSTRY = range(3)
+
+
+class Pairs:
+    """Every pair of series, once."""
+
+    def __init__(self, country: Ints, industry: Ints) -> None:
+        self.country, self.industry, self.n_series = country, industry, len(country)
+        self.first, self.second = first, second = np.triu_indices(self.n_series, 1)
+        abroad = np.where(industry[first] == industry[second], SAME_INDUSTRY, OTHER_INDUSTRY)
+        self.kind: Ints = np.where(country[first] == country[second], SAME_COUNTRY, abroad)
+        self.kinds: list[int] = np.unique(self.kind).tolist()  #: those that occur
+        self._above, self._below = first * self.n_series + second, second * self.n_series + first
+        self._averages = np.array([(self.kind == k) / np.sum(self.kind == k) for k in self.kinds])
+
+    def __len__(self) -> int:
+        return len(self.kind)
+
+    def within(self, country: int) -> Bools:
+        return (self.kind == SAME_COUNTRY) & (self.country[self.first] == country)
+
+    def without(self, industry: int) -> Bools:
+        return (self.industry[self.first] != industry) & (self.industry[self.second] != industry)
+
+    def of(self, matrix: Floats) -> Floats:
+        """Each pair's cell of a matrix over the series."""
+        return matrix.take(self._above)
+
+    def matrix(self, values: Floats, diagonal: Floats | float) -> Floats:
+        cells = np.empty(self.n_series**2)
+        cells[self._above] = cells[self._below] = values
+        cells[:: self.n_series + 1] = diagonal
+        return cells.reshape(self.n_series, -1)
+
+    def means(self, values: Floats) -> Floats:
+        """By kind."""
+        return self._averages @ values
+
+    def correlations(self, growth: Floats) -> Floats:
+        scaled = centred(growth, standardise=True)
+        return self.of(scaled.T @ scaled) / len(scaled)
+
+
+def centred(growth: Floats, *, standardise: bool) -> Floats:
+    """Series with mean zero and, if asked, mean square one. A constant one then becomes NaN."""
+    gaps = growth - growth.sum(axis=0) / len(growth)
+    if not standardise:
+        return gaps
+    squares = np.einsum("ti,ti->i", gaps, gaps) / len(gaps)
+    return gaps / np.sqrt(np.where(squares > 1e-24 * growth[0] ** 2, squares, np.nan))
+
+
+def correlation_pvalues(correlations: Floats, n_years: int) -> Floats:
+    """Two-sided, by the t test of a zero correlation."""
+    return scipy.special.betainc(n_years / 2 - 1, 0.5, np.clip(1 - correlations**2, 0, 1))
+
+
+@dataclass(frozen=True)
+class PairRegression:
+    """Least squares of some pairs' correlations on a constant, distance and its square."""
+
+    terms: tuple[str, ...]
+    chosen: Ints  #: the pairs
+    design: Floats
+    solver: Floats  #: turns their correlations into coefficients
+
+    @classmethod
+    def on(
+        cls, chosen: Bools, distance: Floats, border: Bools | None = None
+    ) -> PairRegression | None:
+        """None if the pairs are too few, or too alike, to fit."""
+        columns = {
+            "constant": np.ones(len(distance)),
+            "distance": distance,
+            "distance_squared": distance**2,
+        }
+        if border is not None:
+            columns["border"] = border.astype(np.float64)
+        design = np.column_stack(list(columns.values()))[chosen]
+        slopes = design[:, 1:]
+        if len(design) <= len(columns) or is_collinear(np.cov(slopes.T), slopes.mean(axis=0)):
+            return None
+        return cls(tuple(columns), np.flatnonzero(chosen), design, np.linalg.pinv(design))
+
+    def coefficients(self, correlations: Floats) -> Floats:
+        return self.solver @ correlations[self.chosen]
+
+    def classical(self, correlations: Floats) -> tuple[Floats, dict[str, float]]:
+        """Standard errors and statistics that take the pairs to be independent."""
+        outcome, coefficients = correlations[self.chosen], self.coefficients(correlations)
+        unexplained = np.sum((outcome - self.design @ coefficients) ** 2)
+        freedom = len(outcome) - len(self.terms)
+        inverse, distances = self.solver @ self.solver.T, coefficients[1:3]
+        wald = distances @ np.linalg.solve(inverse[1:3, 1:3], distances)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            statistic = wald / 2 / (unexplained / freedom)
+            fit = 1 - unexplained / np.sum((outcome - outcome.mean()) ** 2)
+        return np.sqrt(np.diag(inverse) * unexplained / freedom), {
+            "pairs": len(outcome),
+            "r_squared": fit,
+            "F": statistic,
+            "nominal_p": scipy.special.fdtrc(2, freedom, statistic),
+        }

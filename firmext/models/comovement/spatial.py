@@ -1,0 +1,110 @@
+"""All that is estimated from distances: the covariance function, its null model and its test."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy
+
+from firmext.errors import EstimationError
+from firmext.models.comovement.basis import Basis
+from firmext.models.comovement.covariance import CovarianceFunction, cholesky, likelihood_ratio
+from firmext.models.comovement.distance import Distances
+from firmext.models.comovement.pairs import Pairs, centred
+from firmext.records import Floats, Ints
+
+#: The multiples of the highest frequency at which the border effects are fitted again.
+MULTIPLES = (0.5, 1.0, 2.0)
+
+
+class Spatial:
+    """Raises ``EstimationError`` if the distances cannot identify a covariance function."""
+
+    def __init__(
+        self, pairs: Pairs, distances: Distances, growth: Floats, options: dict[str, Any]
+    ) -> None:
+        self.pairs, self.distances = pairs, distances
+        self.standardise, self.shaped = options["standardise"], options["constrain_border_fit"]
+        apart = distances.fixed[distances.fixed > 0]
+        if not apart.size:
+            raise EstimationError("All industries buy the same inputs. Check the use table.")
+        usual = 4 * np.sqrt(distances.n_inputs) / np.median(apart)
+        self.frequency = float(options["frequency"] or usual)
+        self.longest = float(distances.by_table.max())
+        reach = MULTIPLES[-1] * self.frequency * self.longest
+        self.basis = Basis(distances.n_inputs, options["splines"], reach)
+        self.function = function = self.function_at(self.frequency)
+
+        self.series = series = self.centred(growth)
+        self.sums = function.sums(series)
+        self.weights = function.without_borders(self.sums)
+        variances = np.mean(series**2, axis=0)
+
+        #: By table, the lower factor of the covariance without borders; None if one has none.
+        self.roots: dict[int, Floats] | None = {}
+        for table in np.flatnonzero(function.counts).tolist():
+            root = cholesky(function.implied(self.weights, variances, table))
+            self.roots = None if root is None or self.roots is None else self.roots | {table: root}
+        if self.roots is not None:
+            shocks = self._by_table({k: scipy.linalg.inv(x) for k, x in self.roots.items()}, series)
+            self._shocks, self._pool = shocks, ((shocks - shocks.mean()) / shocks.std()).ravel()
+
+        self.ratio, self._null_root = np.nan, None
+        if len(series) > pairs.n_series:
+            one_table = function.curves[distances.reference][None]
+            self._fixed = CovarianceFunction(pairs, one_table, 0 * distances.table_of_year, False)
+            self.ratio = likelihood_ratio(self._fixed, series)
+            if np.isfinite(self.ratio):
+                weights = self._fixed.without_borders(self._fixed.sums(series))
+                self._null_root = cholesky(self._fixed.implied(weights, variances, 0))
+                white = scipy.linalg.solve_triangular(self._null_root, series.T, lower=True)
+                self._lengths = np.linalg.norm(white, axis=0)
+
+    def centred(self, growth: Floats) -> Floats:
+        return centred(growth, standardise=self.standardise)
+
+    def curves(self, distance: Floats) -> Floats:
+        return self.basis(self.frequency * distance)
+
+    def function_at(self, frequency: float) -> CovarianceFunction:
+        curves = self.basis(frequency * self.distances.by_table)
+        return CovarianceFunction(self.pairs, curves, self.distances.table_of_year, self.shaped)
+
+    def effects_on(self, series: Floats, years: Ints) -> Floats:
+        """The border effects for centred series of these years, each with its own distances."""
+        function = self.function
+        if len(function.curves) == 1:
+            return function.effects(function.sums(series) * (len(self.series) / len(years)))
+        tables = function.table_of_year[years]
+        counts = np.bincount(tables, minlength=len(function.curves))
+        return function.effects(function.sums(series, tables), counts)
+
+    def drawn_fits(self, generator: np.random.Generator, scheme: str) -> Floats:
+        """The border effects, and the weights without borders, for a world that has no borders."""
+        assert self.roots is not None
+        if scheme == "elements":
+            shocks = self._pool[generator.integers(self._pool.size, size=self._shocks.shape)]
+        else:
+            shocks = self._shocks[generator.integers(len(self._shocks), size=len(self._shocks))]
+        sums = self.function.sums(self.centred(self._by_table(self.roots, shocks)))
+        return np.concatenate([self.function.effects(sums), self.function.without_borders(sums)])
+
+    def drawn_ratios(self, generator: np.random.Generator) -> Floats:
+        """The likelihood ratio under the fit without borders: for Gaussian shocks, and for shocks
+        in the same directions that have each year's observed length.
+        """
+        assert self._null_root is not None
+        shocks = generator.standard_normal(self.series.shape)
+        series = shocks @ self._null_root.T
+        stretch = self._lengths / np.sqrt(np.einsum("ti,ti->t", shocks, shocks))
+        samples = (series, series * stretch[:, None])
+        return np.array([likelihood_ratio(self._fixed, self.centred(each)) for each in samples])
+
+    def _by_table(self, matrices: dict[int, Floats], rows: Floats) -> Floats:
+        """Multiply each year's vector by its table's matrix."""
+        products = np.empty_like(rows)
+        for table, matrix in matrices.items():
+            years = self.function.table_of_year == table if len(matrices) > 1 else slice(None)
+            products[years] = rows[years] @ matrix.T
+        return products
