@@ -63,10 +63,13 @@ def _column(name: object, values: pd.Series) -> list[str]:
 def html_table(table: pd.DataFrame) -> str:
     """The table as HTML, with every label and cell escaped, and none cut short."""
     text = cells(table)
-    if text.index.nlevels == text.columns.nlevels == 1 and text.columns.name is None:
-        text = text.rename_axis(index=None, columns=text.index.name)  # a header of one line
+    one_line = text.columns.nlevels == 1 and text.columns.name is None
     with pd.option_context("display.max_colwidth", None):
-        head, end, body = text.to_html(border=0, escape=True).partition("</thead>")
+        page = text.to_html(border=0, escape=True, index_names=not one_line)
+    head, end, body = page.partition("</thead>")
+    for name in text.index.names if one_line else ():  # the rows' names join the header's line
+        label = html.escape("" if name is None else str(name))
+        head = head.replace("<th></th>", f'<th class="rows">{label}</th>', 1)
     if sum(len(str(label)) for label in text.columns) > _WIDE:
         head = head.replace("_", "_<wbr>")
     return head + end + body

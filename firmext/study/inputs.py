@@ -67,10 +67,13 @@ def _table(
     decimal: str | None = None,
     encoding: str | None = None,
     missing: Sequence[str | float] = (),
+    sheet: str | None = None,
+    member: str | None = None,
 ) -> pd.DataFrame:
     """Read a table. A column that holds the panel's own codes, such as "01", stays text."""
     file = folder / checks.path("path", path)
     reading = partial(read_table, file, [], decimal=decimal, encoding=encoding, missing=missing)
+    reading = partial(reading, sheet=sheet, member=member)
     table = reading(ids=())
     ids = [columns.require(panel._frame, name) for name in columns.listed("entity", panel.entity)]
     codes = {

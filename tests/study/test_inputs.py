@@ -62,6 +62,17 @@ def test_a_table_is_read_from_a_path_and_keeps_the_panels_codes(read):
     assert chosen.to_numpy().tolist() == [["USA", "01", 1.5], ["USA", "11", 11]]
 
 
+@pytest.mark.parametrize("suffix", ["xlsx", "dta", "parquet"])
+def test_a_table_may_be_in_any_format(read, tmp_path, suffix):
+    table = pd.DataFrame({"input": ["01", "11"], "value": [1.5, 11]})
+    file = tmp_path / f"use.{suffix}"
+    if suffix == "dta":
+        table.to_stata(file, write_index=False)
+    else:
+        (table.to_excel if suffix == "xlsx" else table.to_parquet)(file, index=False)
+    assert read("use", f'"{file.name}"').to_dict("list") == table.to_dict("list")
+
+
 def test_arrays_come_from_lists_and_files_at_any_depth(read):
     payoffs = read("payoffs", '{a = [[1, 2], [3, 4]], b = [[0, 0], "vector.csv"], c = "two.csv"}')
     expected = {"a": [[1, 2], [3, 4]], "b": [[0, 0], [1, 2]], "c": [[0.5, 0.5], [0, 1]]}
