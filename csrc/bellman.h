@@ -14,7 +14,7 @@ typedef struct {
     double tol; /* on the residual; raised to a few ulp of the largest value if it is below that */
     ptrdiff_t max_steps;
     ptrdiff_t patience; /* Newton steps without progress before it gives up */
-    ptrdiff_t depth; /* of a GMRES cycle: at least 7 */
+    ptrdiff_t depth; /* of a GMRES cycle: at least 1 */
     double *memory;  /* as many doubles as fx_krylov_layout asks for */
     fx_runner *runner;
 } fx_settings;

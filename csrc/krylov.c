@@ -70,7 +70,7 @@ void fx_krylov_expect(fx_krylov *k, const double *x)
         fx_apply(problem->transitions[work.step], problem->transposed ? work.out : x,
                  k->expected + work.step * k->pitch, k->scratch, k->runner);
     }
-    k->products++;
+    fx_krylov_count(k);
 }
 
 /* out = flow + scale * K x, over `count` states from `first`. A NULL flow is zero. */

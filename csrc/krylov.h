@@ -5,7 +5,7 @@
 #define FX_KRYLOV_H
 
 #include "logit.h"
-#include "transition.h"
+#include "rough.h"
 
 #define FX_KRYLOV_BLOCK 4096
 
@@ -20,7 +20,8 @@ typedef struct {
     ptrdiff_t n_states, n_choices, n_transitions;
     double discount;
     int transposed; /* use the transpose of K; the transitions must then be the transposed ones */
-    const fx_transition *transitions[FX_MAX_CHOICES]; /* the distinct ones */
+    const fx_transition *transitions[FX_MAX_CHOICES]; /* the distinct ones, as choices reach them */
+    const fx_rough *rough[FX_MAX_CHOICES]; /* their copies, on one grid; or NULL, as if transposed */
     ptrdiff_t leads_to[FX_MAX_CHOICES]; /* choice j's place in transitions, or -1 if it has none */
     fx_groups groups;
 } fx_problem;
@@ -36,6 +37,7 @@ typedef struct {
     double *expected;   /* F x, for each distinct transition */
     double *spare, *scratch, *partial, *hessenberg;
     double *factored, *lifts; /* the coarse system, and each basis vector's lift */
+    double *rough, *rough_sums; /* room for bicgstab.h */
 } fx_krylov;
 
 /* Lay the working memory out in `memory`, and return the doubles that it needs. With NULL memory,
@@ -49,15 +51,31 @@ static inline ptrdiff_t fx_krylov_layout(fx_krylov *k, const fx_problem *problem
     k->blocks = fx_blocks(problem->n_states, FX_KRYLOV_BLOCK);
     k->products = 0;
     const ptrdiff_t groups = problem->groups.count;
-    double **parts[] = {&k->basis,   &k->expected,   &k->spare,    &k->scratch,
-                        &k->partial, &k->hessenberg, &k->factored, &k->lifts};
-    const ptrdiff_t sizes[] = {(depth + 1) * k->pitch, problem->n_transitions * k->pitch, k->pitch,
-                               2 * k->pitch, k->blocks * fx_max(depth + 3, groups),
-                               (depth + 5) * (depth + 3), groups * groups, (depth + 1) * groups};
+    const ptrdiff_t rough = problem->rough[0] ? problem->rough[0]->size + FX_ROUGH_CHUNK : 0;
+    double **parts[] = {&k->rough,   &k->expected,   &k->spare,   &k->scratch,    &k->basis,
+                        &k->partial, &k->rough_sums, &k->factored, &k->hessenberg, &k->lifts};
+    const ptrdiff_t sizes[] = {(8 + problem->n_transitions) * rough / 2,
+                               problem->n_transitions * k->pitch,
+                               k->pitch,
+                               2 * k->pitch,
+                               (depth + 1) * k->pitch,
+                               k->blocks * fx_max(depth + 3, groups),
+                               3 * (rough / FX_ROUGH_BLOCK + 1),
+                               groups * groups,
+                               (depth + 5) * (depth + 3),
+                               (depth + 1) * groups};
     ptrdiff_t used = memory ? (64 - (uintptr_t)memory % 64) / sizeof(double) : 8;
     for (size_t i = 0; i < sizeof sizes / sizeof *sizes; used += sizes[i++])
         *parts[i] = memory ? memory + used : NULL;
     return used;
+}
+
+/* Count a product. After one that may have been slow, let the user interrupt. */
+static inline void fx_krylov_count(fx_krylov *k)
+{
+    k->products++;
+    if (k->problem->n_states > 1000)
+        fx_interrupted(k->runner);
 }
 
 /* Fill k->expected from x: with F x, or if transposed with F'(prob x), for each transition. */

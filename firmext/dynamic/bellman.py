@@ -18,9 +18,11 @@ from numpy.typing import ArrayLike
 from firmext import checks
 from firmext.dynamic.coarse import slow_groups
 from firmext.dynamic.motion import Motion, compiled, is_motion
+from firmext.dynamic.rough import rough_copies
 from firmext.errors import SpecificationError, announce
 from firmext.estimation.convergence import Convergence
 from firmext.kernels import _kernels
+from firmext.kernels.memory import require_room
 from firmext.records import Floats
 
 MAX_STEPS = 1000
@@ -54,7 +56,7 @@ def solve(
     max_iter: int = MAX_STEPS,
     start: ArrayLike | None = None,
 ) -> Solution:
-    """Solve a dynamic logit model by accelerated contraction, or Newton-Krylov if that is slow.
+    """Solve a dynamic logit model by Newton's method, with Krylov steps.
 
     Parameters
     ----------
@@ -74,12 +76,14 @@ def solve(
     start : array, optional
         A guess at the value, such as the solution at nearby parameters.
     """
-    arrays = [checks.floats(f"payoffs[{j}]", each) for j, each in enumerate(payoffs)]
-    shape = _grid_shape(arrays, transitions)
-    flat = [_on_grid(f"payoffs[{j}]", each, shape) for j, each in enumerate(arrays)]
+    payoffs = list(payoffs)
+    shape = grid_shape(transitions, len(payoffs))
+    if shape is None:
+        shape = max((checks.floats("payoffs", each).shape for each in payoffs), key=math.prod)
+    problem = Problem(transitions, checks.discount_factor(discount), math.prod(shape))
+    flat = [_on_grid(f"payoffs[{j}]", each, shape) for j, each in enumerate(payoffs)]
     if start is not None:
         start = _on_grid("start", checks.finite_floats("start", start), shape)
-    problem = Problem(transitions, checks.discount_factor(discount), math.prod(shape))
     value, ccp, ended = problem.solve(
         flat,
         tol=checks.positive("tol", tol),
@@ -108,6 +112,10 @@ class Problem:
     def __init__(
         self, transitions: Sequence[Motion | None], discount: float, n_states: int
     ) -> None:
+        if n_states == 0:
+            raise SpecificationError("The grid has no states.")
+        # Each choice's payoff, future and probability, and the solver's own vectors.
+        require_room(f"A grid of {n_states:,} states", (3 * len(transitions) + 13) * n_states)
         self.transitions = compiled(transitions)
         self.discount = discount
         self.n_states = n_states
@@ -164,11 +172,13 @@ class Problem:
     @cached_property
     def _solver(self) -> _kernels.Solver:
         products = [each._forward if each else None for each in self.transitions]
-        # Where errors die out slowly, Newton's method with a coarse correction beats Anderson's.
         moving = list(dict.fromkeys(filter(None, self.transitions)))
-        slow = moving and (self.discount > 0.99 or None not in self.transitions)
-        groups = slow_groups(moving) if slow else None
-        return self._new_solver(products, groups=groups)
+        if not moving:
+            return self._new_solver(products)
+        # Where errors die out slowly, GMRES with a coarse correction beats rough BiCGStab.
+        rough = None if self.discount > 0.99 else rough_copies(moving)
+        slow = self.discount > 0.99 or not (rough or None in self.transitions)
+        return self._new_solver(products, rough=rough, groups=slow_groups(moving) if slow else None)
 
     def _new_solver(
         self, products: Sequence[_kernels.Operator | None], **how: Any
@@ -196,34 +206,37 @@ def _convergence(report: tuple[bool, int, float, int]) -> Convergence:
     return Convergence(converged=report[0], steps=report[1], residual=report[2])
 
 
-def _grid_shape(payoffs: list[Floats], transitions: Sequence[Motion | None]) -> tuple[int, ...]:
+def grid_shape(transitions: Sequence[Motion | None], n_payoffs: int) -> tuple[int, ...] | None:
+    """Check the transitions, and return their grid's shape: None if no choice has a future."""
     listed = isinstance(transitions, list | tuple)
     if not listed or not all(each is None or is_motion(each) for each in transitions):
         raise SpecificationError(
             "transitions must be a list with a Transition, or None, for each choice. "
             "Wrap a plain matrix as Transition([matrix])."
         )
-    if not 1 <= len(payoffs) == len(transitions) <= _kernels.MAX_CHOICES:
+    if not 1 <= n_payoffs == len(transitions) <= _kernels.MAX_CHOICES:
         raise SpecificationError(
             f"Give a payoff and a transition for each of 1 to {_kernels.MAX_CHOICES} choices; got "
-            f"{len(payoffs)} payoffs and {len(transitions)} transitions."
+            f"{n_payoffs} payoffs and {len(transitions)} transitions."
         )
     shapes = {tuple(each.shape) for each in transitions if each is not None}
     if len(shapes) > 1:
         raise SpecificationError(f"All transitions need one grid, but have {sorted(shapes)}.")
-    shape = shapes.pop() if shapes else max((each.shape for each in payoffs), key=math.prod)
-    if 0 in shape or not any(each.size for each in payoffs):
-        raise SpecificationError("The grid has no states.")
-    return shape
+    return shapes.pop() if shapes else None
 
 
-def _on_grid(name: str, array: Floats, shape: tuple[int, ...]) -> Floats:
+def _on_grid(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    array = checks.floats(name, values)
+    if array.shape == shape:
+        return array.ravel()
+    spread = np.empty(shape)
     try:
-        return (array if array.shape == shape else np.broadcast_to(array, shape)).ravel()
+        spread[...] = array
     except ValueError:
         raise SpecificationError(
             f"{name} has shape {array.shape}, which does not fit the grid, {shape}."
         ) from None
+    return spread.ravel()
 
 
 def _check_payoffs(payoffs: list[Floats], shape: tuple[int, ...]) -> None:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from firmext import checks
 from firmext.errors import SpecificationError
 from firmext.kernels import _kernels
+from firmext.kernels.memory import require_room
 from firmext.records import Floats
 
 #: One state's step: its axis, the axes whose values today it depends on, and its factor.
@@ -55,11 +56,11 @@ class Transition:
 
     def expect(self, values: ArrayLike) -> Floats:
         """Return E[values(x') | x] for each state x. Any leading axes are taken one by one."""
-        return self._apply(self._forward, "values", values)
+        return self._apply("values", values, forward=True)
 
     def advance(self, distribution: ArrayLike) -> Floats:
         """Return tomorrow's distribution over the states: the transpose of ``expect``."""
-        return self._apply(self._backward, "distribution", distribution)
+        return self._apply("distribution", distribution, forward=False)
 
     def __repr__(self) -> str:
         return f"<Transition on a grid of {' x '.join(map(str, self.shape))}>"
@@ -81,17 +82,29 @@ class Transition:
         return _kernels.Product(self.shape, stages)
 
     @cached_property
+    def _parents(self) -> tuple[tuple[int, ...], ...]:
+        return tuple(given for _, given, _ in self._stages)
+
+    @cached_property
+    def _rough(self) -> dict[tuple[int, ...], _kernels.Rough]:
+        """The rough copies that have been made, by the order of their axes."""
+        return {}
+
+    @cached_property
     def _signed(self) -> bool:
         """Whether any weight is negative."""
         return any(factor.min() < 0 for *_, factor in self._stages)
 
-    def _apply(self, product: _kernels.Product, name: str, values: ArrayLike) -> Floats:
+    def _apply(self, name: str, values: ArrayLike, *, forward: bool) -> Floats:
+        size = math.prod(self.shape)
+        require_room(f"A grid of {size:,} states", 3 * size)
         array = checks.floats(name, values)
         if array.shape[-len(self.shape) :] != self.shape:
             raise SpecificationError(
                 f"{name} must have the grid's shape, {self.shape}, but has shape {array.shape}."
             )
-        return product.apply(array.reshape(-1, math.prod(self.shape))).reshape(array.shape)
+        product = self._forward if forward else self._backward
+        return product.apply(array.reshape(-1, size)).reshape(array.shape)
 
 
 def _parents(given: Mapping[int, Sequence[int]], count: int) -> list[tuple[int, ...]]:

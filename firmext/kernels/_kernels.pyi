@@ -1,4 +1,5 @@
 from collections.abc import Callable
+from typing import Any
 
 from firmext.kernels.axis import Pieces
 from firmext.kernels.state_space import StateSpace
@@ -6,6 +7,8 @@ from firmext.records import Floats
 
 MAX_AXES: int
 MAX_CHOICES: int
+ROUGH_CHUNK: int
+ROUGH_LONGEST: int
 
 _Report = tuple[bool, int, float, int]
 _Rule = tuple[Floats, Floats, Floats]
@@ -21,6 +24,9 @@ class Product(Operator):
         self, shape: tuple[int, ...], stages: list[tuple[int, tuple[int, ...], Floats]]
     ) -> None: ...
 
+class Rough:
+    def __init__(self, stages: list[tuple[Floats, Any, int]], place: Any, stride: int) -> None: ...
+
 class Solver:
     def __init__(
         self,
@@ -31,6 +37,7 @@ class Solver:
         patience: int,
         transposed: bool = False,
         groups: tuple[int, Floats, Floats] | None = None,
+        rough: list[Rough] | None = None,
     ) -> None: ...
     def bellman(
         self, payoffs: list[Floats], value: Floats, tol: float, max_steps: int

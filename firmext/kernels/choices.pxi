@@ -1,23 +1,10 @@
-# Wrappers for transitions, logit choices and their fixed points.
+# Wrappers for logit choices and their fixed points.
 
-from cpython.mem cimport PyMem_Free, PyMem_Malloc
-from libc.string cimport memcpy, memset
+include "transitions.pxi"
 
 cdef extern from "bellman.h" nogil:
     enum:
-        FX_CHUNK
-        FX_MAX_AXES
         FX_MAX_CHOICES
-    ctypedef struct fx_stage:
-        ptrdiff_t axis
-        const double *matrices
-        ptrdiff_t given[FX_MAX_AXES]
-    ctypedef struct fx_transition:
-        ptrdiff_t n_states, n_axes, n_terms
-        ptrdiff_t shape[FX_MAX_AXES]
-        const fx_stage *stages
-        void (*own_product)(void *, const double *, double *, fx_runner *) noexcept
-        void *owner
     ctypedef struct fx_choices:
         ptrdiff_t count
         double discount
@@ -33,6 +20,7 @@ cdef extern from "bellman.h" nogil:
         double discount
         int transposed
         const fx_transition *transitions[FX_MAX_CHOICES]
+        const fx_rough *rough[FX_MAX_CHOICES]
         ptrdiff_t leads_to[FX_MAX_CHOICES]
     ctypedef struct fx_krylov:
         pass
@@ -45,7 +33,6 @@ cdef extern from "bellman.h" nogil:
         ptrdiff_t max_steps, patience, depth
         double *memory
         fx_runner *runner
-    void fx_apply(const fx_transition *, const double *, double *, double *, fx_runner *)
     void fx_logit(const fx_choices *, ptrdiff_t, double *, double *, fx_runner *)
     ptrdiff_t fx_krylov_layout(fx_krylov *, const fx_problem *, ptrdiff_t, double *)
     fx_report fx_solve_bellman(const fx_problem *, const double **, const fx_settings *, double *,
@@ -63,135 +50,7 @@ cdef extern from "choice_likelihood.h" nogil:
         const double *slopes
     void fx_choice_likelihood(const fx_choice_data *, double *, double *, fx_runner *)
 
-MAX_AXES = FX_MAX_AXES
 MAX_CHOICES = FX_MAX_CHOICES
-
-
-cdef const double *address(const double[::1] values, ptrdiff_t size) except NULL:
-    """The start of an array that the caller keeps alive."""
-    require(values is not None and 0 < size == values.shape[0], "arrays of one size, not empty")
-    return &values[0]
-
-
-def aligned(*shape):
-    """Return zeros that start on a cache line, so that no vector load straddles two."""
-    cdef ptrdiff_t size = math.prod(shape)
-    memory = np.zeros(size + FX_CHUNK)
-    cdef ptrdiff_t skip = (64 - <size_t>address(memory, size + FX_CHUNK) % 64) // sizeof(double)
-    return memory[skip : skip + size].reshape(shape)
-
-
-cdef object pack(matrices, bint along_last, ptrdiff_t lanes):
-    """Lay matrices[*given, i, k] out as transition.h says.
-
-    lanes is the grid's last axis's place among the given ones, or -1.
-    """
-    cdef ptrdiff_t width = 0, chunk
-    shape = matrices.shape
-    if lanes >= 0:
-        width, n = shape[lanes], shape[len(shape) - 1]
-        others = shape[:lanes] + shape[lanes + 1 : len(shape) - 2]
-        shape = (*others, fx_blocks(width, FX_CHUNK), n, n, FX_CHUNK)
-    packed = aligned(*shape)
-    if lanes < 0:
-        packed[...] = matrices.swapaxes(-1, -2) if along_last else matrices
-        return packed
-    matrices = matrices.transpose(*range(lanes), *range(lanes + 1, matrices.ndim), lanes)
-    for chunk in range(fx_blocks(width, FX_CHUNK)):
-        first = max(0, min(chunk * FX_CHUNK, width - FX_CHUNK))
-        packed[..., chunk, :, :, :width] = matrices[..., first : first + FX_CHUNK]
-    return packed
-
-
-cdef class Operator:
-    """The product with a transition, or with its transpose."""
-
-    cdef fx_transition c
-
-    def apply(self, const double[:, ::1] values not None):
-        """Return the product with each row of values."""
-        cdef ptrdiff_t rows = values.shape[0], n = self.c.n_states, row
-        cdef Runner runner
-        require(values.shape[1] == n, "a value a state")
-        result = np.empty((rows, n))
-        cdef double[:, ::1] out = result
-        cdef double[::1] scratch = np.empty(2 * n)
-        with Runner() as runner, nogil:
-            for row in range(rows):
-                fx_apply(&self.c, &values[row, 0], &out[row, 0], &scratch[0], &runner.c)
-        return result
-
-
-cdef class Product(Operator):
-    """A sum of products of stages, ready for fx_apply.
-
-    A stage is (axis, given, matrices), with matrices[*given indices, i, k]. Every len(shape)
-    stages in a row make one term.
-    """
-
-    cdef fx_stage *stages
-    cdef list arrays
-
-    def __cinit__(self, tuple shape not None, list stages not None):
-        cdef ptrdiff_t n_axes = len(shape), last = n_axes - 1, index, axis
-        cdef fx_stage *stage
-        require(0 < n_axes <= FX_MAX_AXES and min(shape) > 0, "1 to 16 axes, none empty")
-        require(len(stages) > 0 and len(stages) % n_axes == 0, "a stage an axis in each term")
-        self.stages = <fx_stage *>PyMem_Malloc(len(stages) * sizeof(fx_stage))
-        if self.stages == NULL:
-            raise MemoryError
-        self.c.n_axes, self.c.n_terms, self.c.stages = n_axes, len(stages) // n_axes, self.stages
-        n_states = 1
-        for axis in range(n_axes):
-            self.c.shape[axis] = shape[axis]
-            n_states *= shape[axis]
-        self.c.n_states = n_states
-        self.arrays = []
-        for index, (axis, given, matrices) in enumerate(stages):
-            named = [*given, axis, axis]
-            require(0 <= min(named) and max(named) <= last and len(set(named)) == len(given) + 1
-                    and matrices.shape == tuple([shape[each] for each in named]),
-                    "matrices shaped by the given axes and their own")
-            packed = pack(matrices, axis == last, given.index(last) if last in given else -1)
-            self.arrays.append(packed)
-            stage = &self.stages[index]
-            stage.axis, stage.matrices = axis, address(packed.reshape(-1), packed.size)
-            for each in range(n_axes):
-                stage.given[each] = each == last and each in given
-            for place, each in enumerate([each for each in given if each != last]):
-                stage.given[each] = packed[(0,) * (place + 1)].size
-
-    def __dealloc__(self):
-        PyMem_Free(self.stages)
-
-
-cdef void _call_back(void *owner, const double *source, double *out,
-                     fx_runner *runner) noexcept with gil:
-    cdef Callback callback = <Callback>owner
-    cdef ptrdiff_t n = callback.c.n_states
-    cdef double[::1] values
-    try:
-        if not runner.stopped:
-            values = copy = np.empty(n)
-            memcpy(&values[0], source, n * sizeof(double))
-            answer = callback.function(copy)
-            memcpy(out, address(answer, n), n * sizeof(double))
-            return
-    except BaseException as error:
-        (<Runner>runner.owner).error = error
-        runner.stopped = 1
-    memset(out, 0, n * sizeof(double))
-
-
-cdef class Callback(Operator):
-    """A product that a Python function works out, from one flat array to another."""
-
-    cdef object function
-
-    def __cinit__(self, function, ptrdiff_t n_states):
-        require(n_states > 0, "a state")
-        self.function, self.c.n_states = function, n_states
-        self.c.own_product, self.c.owner = _call_back, <void *>self
 
 
 def logit(list values not None):
@@ -242,22 +101,25 @@ cdef class Solver:
     """A model's transitions and discount, with the memory to solve it. For one thread at a time.
 
     products holds each choice's Operator, or None. groups is (run, weights, moves), as in
-    fx_groups. A report is (converged, steps, residual, products with the transitions).
+    fx_groups. rough holds a Rough for each distinct product. A report is (converged, steps,
+    residual, products with the transitions).
     """
 
     cdef fx_problem problem
     cdef fx_settings settings
-    cdef list products
+    cdef list products, rough
     cdef tuple groups
     cdef double[::1] memory
 
     def __cinit__(self, list products not None, ptrdiff_t n_states, double discount,
-                  ptrdiff_t depth, ptrdiff_t patience, bint transposed=False, tuple groups=None):
+                  ptrdiff_t depth, ptrdiff_t patience, bint transposed=False, tuple groups=None,
+                  list rough=None):
         cdef fx_krylov layout
         cdef Operator product
+        cdef Rough copy
         cdef ptrdiff_t j
-        require(0 < len(products) <= FX_MAX_CHOICES and n_states > 0 and depth >= 7,
-                "1 to 256 choices, a state and a depth of 7")
+        require(0 < len(products) <= FX_MAX_CHOICES and n_states > 0 and depth > 0,
+                "1 to 256 choices, a state and a depth")
         self.products = []
         for j, product in enumerate(products):
             if product is not None and product not in self.products:
@@ -275,6 +137,13 @@ cdef class Solver:
             self.problem.groups.count, self.problem.groups.run = count, run
             self.problem.groups.weights = address(weights, n_states)
             self.problem.groups.moves = address(moves.ravel(), len(self.products) * count * count)
+        self.rough = list(rough or ())
+        for j, copy in enumerate(self.rough):
+            require(copy is not None and len(self.rough) == len(self.products) and not transposed
+                    and copy.c.size == (<Rough>self.rough[0]).c.size
+                    and copy.c.size // copy.c.width * copy.c.shape[copy.c.n_axes - 1] == n_states,
+                    "a rough copy of each transition, on one grid")
+            self.problem.rough[j] = &copy.c
         self.memory = np.empty(fx_krylov_layout(&layout, &self.problem, depth, NULL))
         self.settings.depth, self.settings.patience = depth, patience
         self.settings.memory = &self.memory[0]

@@ -13,6 +13,7 @@ typedef struct {
 typedef struct {
     fx_transition factored;
     fx_stage stages[AXES];
+    const double *factors[AXES];
     double *full; /* [today][tomorrow] */
 } chain;
 
@@ -66,7 +67,7 @@ static void random_chain(const layout *grid, chain *c)
     c->full = random_array(n * n, 1, 1);
     for (int step = 0; step < AXES; step++) {
         const int axis = grid->order[step], parent = grid->parent[axis];
-        const double *factor = random_factor(grid, axis);
+        const double *factor = c->factors[axis] = random_factor(grid, axis);
         c->stages[step] = pack(grid, axis, factor);
         for (ptrdiff_t x = 0, size = shape[axis]; x < n; x++) {
             ptrdiff_t matrix = parent == NONE ? 0 : x / pitch[parent] % shape[parent];
@@ -113,6 +114,36 @@ void check_transitions(void)
         }
 }
 
+/* The rough copy of a chain whose only conditional factor is the middle one, given the last: its
+ * axes are (0, 2, 1). */
+static fx_rough rough_copy(const layout *grid, const chain *c)
+{
+    const ptrdiff_t *shape = grid->shape, lines = shape[0] * shape[2];
+    const ptrdiff_t width = fx_blocks(shape[1], FX_ROUGH_CHUNK) * FX_ROUGH_CHUNK;
+    int32_t *place = (int32_t *)random_array(lines, 0, 0);
+    for (ptrdiff_t line = 0; line < lines; line++)
+        place[line] = (int32_t)line;
+    fx_rough copy = {AXES, {shape[0], shape[2], shape[1]}, width, lines * width, shape[2], place};
+    for (int step = 0; step < AXES; step++) {
+        const int axis = grid->order[step];
+        const ptrdiff_t n = shape[axis], count = n_matrices(grid, axis);
+        const ptrdiff_t outer = step == LAST ? lines : 1, pitch = step == LAST ? width : n;
+        float *matrices = (float *)random_array(fx_blocks(count * n * pitch, 2), 0, 0);
+        int32_t *bands = (int32_t *)random_array(count * n, 0, 0);
+        int32_t *which = (int32_t *)random_array(outer, 0, 0);
+        for (ptrdiff_t at = 0; at < count * n * n; at++) {
+            const ptrdiff_t m = at / (n * n), i = at / n % n, k = at % n;
+            matrices[m * n * pitch + (step == LAST ? k * pitch + i : i * n + k)] =
+                (float)c->factors[axis][at];
+            bands[2 * (m * n + i) + 1] = (int32_t)n;
+        }
+        for (ptrdiff_t o = 0; o < outer; o++)
+            which[o] = (int32_t)(o % count);
+        copy.stages[step] = (fx_rough_stage){matrices, bands, which, step == 1 ? shape[0] : 1};
+    }
+    return copy;
+}
+
 /* Solve a model of two choices, and value its policy. The full matrices must bear both out. */
 static void fixed_point_case(double discount, int can_end, ptrdiff_t depth, ptrdiff_t run)
 {
@@ -130,6 +161,9 @@ static void fixed_point_case(double discount, int can_end, ptrdiff_t depth, ptrd
         problem.groups = (fx_groups){count, run, random_array(n, weight, weight),
                                      random_array(2 * count * count, move, move)};
     }
+    const fx_rough rough[2] = {rough_copy(&grid, &chains[0]), rough_copy(&grid, &chains[1])};
+    for (int t = 0; depth == 1 && t < problem.n_transitions; t++)
+        problem.rough[t] = &rough[t]; /* GMRES of that depth could not stand in for them */
     fx_krylov krylov;
     fx_settings settings = {.tol = 1e-11, .max_steps = 1000, .patience = 1000, .depth = depth};
     settings.memory = random_array(fx_krylov_layout(&krylov, &problem, depth, NULL), NAN, NAN);
@@ -142,6 +176,8 @@ static void fixed_point_case(double discount, int can_end, ptrdiff_t depth, ptrd
     fx_report valued = fx_value_policy(&problem, prob, flow, &settings, present);
     expect_near("Bellman equation converged", solved.converged, 1, 0);
     expect_near("policy's value converged", valued.converged, 1, 0);
+    if (depth == 1)
+        expect_near("rough copies need few steps", valued.steps <= 4, 1, 0);
     for (ptrdiff_t x = 0; x < n; x++) {
         double sum = 0, future = 0;
         for (int j = 0; j < 2; j++) {
@@ -165,5 +201,7 @@ void check_fixed_points(void)
             fixed_point_case(discounts[d], can_end, 7, 1);
             fixed_point_case(discounts[d], can_end, 7, 45);
             fixed_point_case(discounts[d], can_end, 40, 0);
+            if (discounts[d] < 0.99)
+                fixed_point_case(discounts[d], can_end, 1, 0);
         }
 }

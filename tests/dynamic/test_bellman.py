@@ -7,6 +7,7 @@ from scipy.special import logsumexp
 from firmext import ConvergenceWarning, SpecificationError
 from firmext.dynamic import Transition, solve, tauchen
 from firmext.dynamic.bellman import Problem
+from firmext.dynamic.discretise import cell_masses
 from tests import twins
 
 pytestmark = pytest.mark.usefixtures("isa")
@@ -89,8 +90,58 @@ def test_a_discount_near_one_needs_few_more_products(exits, profit, ratio):
         )
         assert report[0]
         products[discount] = report[3]
-    assert products[0.95] < 60  # plain contraction takes about 450
+    assert products[0.95] < 75  # plain contraction takes about 450
     assert products[0.9999] < ratio * products[0.95]
+
+
+@pytest.mark.parametrize(
+    ("shape", "given"),
+    [
+        ((70,), {}),
+        ((13, 10, 11), {1: [2]}),
+        ((9, 7, 5), {0: [1], 1: [2]}),
+        ((3, 2, 4, 17), {3: [2, 0], 1: [2]}),
+        ((31, 33, 29), {0: [2]}),  # more than one slab
+        ((2, 135, 130), {2: [0]}),  # two axes with a pass of their own
+    ],
+)
+def test_rough_copies_are_close_enough_for_newton(shape, given):
+    """A wrong copy would not change the answer, only the work: so count that."""
+    axes = [np.linspace(-1, 1, n) for n in shape]
+    chains = []
+    for keep in (0.9, 0.5):
+        means = [
+            keep * mesh[-1] + 0.1 * sum(k * each for k, each in enumerate(mesh[:-1], 1))
+            for i in range(len(shape))
+            for mesh in [np.ix_(*(axes[a] for a in [*given.get(i, []), i]))]
+        ]
+        factors = [cell_masses(x, mean, 0.1) for x, mean in zip(axes, means, strict=True)]
+        chains.append(Transition(factors, given=given))
+    generator, size = np.random.default_rng(0), np.prod(shape)
+    ccp, flow = generator.dirichlet(np.ones(4), size).T.copy(), generator.normal(size=(1, size))
+    problem = Problem([chains[0], None, chains[1], chains[0]], 0.9, size)
+    problem._depth = 1  # so that GMRES could not stand in
+    values, ended = problem.present_values(ccp, flow, accuracy=1e-11)
+    assert ended.converged
+    assert ended.steps <= 4
+    again = flow + (ccp * problem.future(values)).sum(axis=1)
+    np.testing.assert_allclose(again, values, atol=1e-10, rtol=0)
+
+
+@pytest.mark.parametrize("points", [16, 300])
+def test_a_cycle_that_defeats_bicgstab_is_finished_by_gmres(points):
+    chain = Transition([np.roll(np.eye(points), 1, axis=1)])
+    solution = solve([np.eye(points)[0]], [chain], discount=0.99)
+    assert solution.converged
+    assert solution.value[0] == pytest.approx(1 / (1 - 0.99**points), abs=1e-9)
+
+
+def test_a_grid_too_large_for_memory_is_refused_at_once():
+    chain = Transition([np.eye(100)] * 7)
+    payoff = np.broadcast_to(1.0, chain.shape)
+    for call in (lambda: solve([payoff], [chain], discount=0.9), lambda: chain.expect(payoff)):
+        with pytest.raises(SpecificationError, match=r"100,000,000,000,000 states .* [\d,.]+ GB"):
+            call()
 
 
 def test_policy_values_and_visits_match_the_full_matrix():

@@ -1,6 +1,8 @@
-"""The exit model in plain NumPy, written to be as fast as we can make it: the benchmarks' peer."""
+"""The exit model's solution in NumPy: as it is usually written, and as fast as we can make it."""
 
 import numpy as np
+from scipy.linalg.blas import saxpy
+from scipy.special import logsumexp
 
 
 class Factors:
@@ -94,3 +96,74 @@ def anderson(factors, payoff, discount, tol, depth=8):
             value = emax - mix @ moves[:used]
         last = emax, residual
     raise RuntimeError("Anderson acceleration did not converge")
+
+
+def bicgstab(factors, weight, residual, shrink):
+    """Solve (I - weight F) x = residual in single precision, in place wherever NumPy can."""
+
+    def apply(x):
+        product = factors.expect(x)
+        product *= weight
+        return np.subtract(x, product, out=product)
+
+    x, first, direction = np.zeros_like(residual), residual.copy(), residual.copy()
+    overlap = float(first.dot(first))
+    enough = shrink**2 * overlap
+    while True:
+        moved = apply(direction)
+        step = overlap / float(first.dot(moved))
+        saxpy(direction, x, a=step)
+        saxpy(moved, residual, a=-step)
+        if (length := float(residual.dot(residual))) <= enough:
+            return x
+        turned = apply(residual)
+        square, across = float(turned.dot(turned)), float(first.dot(turned))
+        turn = max(float(turned.dot(residual)) / square, 0.95 * (length / square) ** 0.5)
+        saxpy(residual, x, a=turn)
+        saxpy(turned, residual, a=-turn)
+        if residual.dot(residual) <= enough:
+            return x
+        saxpy(moved, direction, a=-turn)
+        direction *= -across * step / overlap
+        direction += residual
+        overlap = -turn * across
+
+
+def newton_bicgstab(factors, rough, payoff, discount, tol):
+    """firmext's own method. ``rough`` holds the factors in single precision."""
+    value, previous = np.zeros(payoff.size), None
+    while True:
+        emax, staying = softplus(payoff + discount * factors.expect(value))
+        residual = emax - value
+        size = np.abs(residual).max()
+        if size <= tol:
+            return emax
+        shrink = min(0.3, (size / previous) ** 1.5) if previous else 0.3
+        weight, scaled = (discount * staying).astype("f"), (residual / size).astype("f")
+        value += size * bicgstab(rough, weight, scaled, max(shrink, 0.25 * tol / size, 1e-4))
+        previous = size
+
+
+def tensordot_iteration(factors, payoff, discount, tol):
+    """Value iteration on (i, j, k) arrays, with the usual library calls."""
+    value = np.zeros(payoff.shape)
+    while True:
+        expected = np.tensordot(factors.productivity, value, (1, 0))
+        expected = np.tensordot(factors.rate, expected, (1, 2))
+        expected = (expected @ factors.demand.swapaxes(1, 2)).transpose(1, 2, 0)
+        new = logsumexp([np.zeros(payoff.shape), payoff + discount * expected], axis=0)
+        if np.abs(new - value).max() <= tol:
+            return new
+        value = new
+
+
+def hard_max_model(factors, payoff, discount):
+    """quantecon's nearest model, which has no shocks. The last state is that of a closed plant."""
+    from quantecon.markov import DiscreteDP
+
+    size = payoff.size
+    moves, rewards = np.zeros((size + 1, 2, size + 1)), np.zeros((size + 1, 2))
+    moves[:, 0, size] = moves[size, 1, size] = 1
+    moves[:size, 1, :size] = factors.expect(np.eye(size)).T
+    rewards[:size, 1] = payoff
+    return DiscreteDP(rewards, moves, discount)

@@ -1,0 +1,47 @@
+/* A rough copy of a factored transition, for the corrections in Newton's method, which need only a
+ * few digits. Its product is several times cheaper than that of transition.h:
+ *   - it is in single precision, and skips the negligible weights far from a factor's diagonal;
+ *   - its axes are reordered, so that a factor depends only on axes before its own;
+ *   - each line along its last axis is padded with zeros to whole cache lines. */
+#ifndef FX_ROUGH_H
+#define FX_ROUGH_H
+
+#include "transition.h"
+
+#define FX_ROUGH_CHUNK 16   /* floats in a cache line, and the most lanes of any instruction set */
+#define FX_ROUGH_BLOCK 4096 /* the fewest floats in a block of work, and the most in a line */
+
+/* out[o][i][..] = sum_k M[i][k] in[o][k][..], where o runs over the axes before this one and M is
+ * matrix number which[o / run]. M is stored as [i][k], or on the last axis as [k][i], padded.
+ * Row i is zero outside bands[M][i][0] <= k < bands[M][i][1], and neither bound falls as i rises. */
+typedef struct {
+    const float *matrices;
+    const int32_t *bands, *which;
+    ptrdiff_t run;
+} fx_rough_stage;
+
+typedef struct {
+    ptrdiff_t n_axes, shape[FX_MAX_AXES];
+    ptrdiff_t width, size; /* floats in a padded line, and on the whole grid */
+    /* In the solver's own order a line's states are `stride` apart. The line that starts
+     * earliest there is line number place[0] here, and so on. */
+    ptrdiff_t stride;
+    const int32_t *place;
+    fx_rough_stage stages[FX_MAX_AXES];
+} fx_rough;
+
+/* Arrays on the padded grid. Only base and out may be the same. */
+typedef struct {
+    const float *x, *base, *weight, *other;
+    float *out;
+    float *scratch; /* 2 size */
+    double *sums;   /* 3 (size / FX_ROUGH_BLOCK + 1) */
+} fx_rough_arrays;
+
+/* out = base + weight * (transition x). The first three sums end as the dot products of out with x,
+ * with itself and with other. */
+FX_DECLARE(void, fx_rough_apply, (const fx_rough *transition, const fx_rough_arrays *arrays,
+                                  fx_runner *runner))
+#define fx_rough_apply FX_KERNEL(fx_rough_apply)
+
+#endif
