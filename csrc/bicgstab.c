@@ -138,8 +138,9 @@ static void apply(solver *s, const float *x, float *out)
 {
     const fx_problem *problem = s->k->problem;
     for (ptrdiff_t t = 0; t < problem->n_transitions; t++) {
-        fx_rough_arrays arrays = {x,   t ? out : x, s->weights + t * s->grid->size, s->first_residual,
-                                  out, s->scratch,  s->sums};
+        fx_rough_arrays arrays = {.x = x, .base = t ? out : x, .other = s->first_residual,
+                                  .weight = s->weights + t * s->grid->size, .out = out,
+                                  .scratch = s->scratch, .sums = s->sums};
         fx_rough_apply(problem->rough[t], &arrays, s->k->runner);
     }
     fx_krylov_count(s->k);

@@ -21,7 +21,7 @@ typedef struct {
     double discount;
     int transposed; /* use the transpose of K; the transitions must then be the transposed ones */
     const fx_transition *transitions[FX_MAX_CHOICES]; /* the distinct ones, as choices reach them */
-    const fx_rough *rough[FX_MAX_CHOICES]; /* their copies, on one grid; or NULL, as if transposed */
+    const fx_rough *rough[FX_MAX_CHOICES]; /* their copies on one grid, or NULL */
     ptrdiff_t leads_to[FX_MAX_CHOICES]; /* choice j's place in transitions, or -1 if it has none */
     fx_groups groups;
 } fx_problem;

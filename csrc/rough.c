@@ -160,7 +160,8 @@ static void slab_block(void *data, ptrdiff_t block)
 
 void fx_rough_apply(const fx_rough *transition, const fx_rough_arrays *arrays, fx_runner *runner)
 {
-    pass job = {.transition = transition, .arrays = arrays, .in = arrays->x, .out = arrays->scratch};
+    pass job = {.transition = transition, .arrays = arrays, .in = arrays->x};
+    job.out = arrays->scratch;
     job.span[transition->n_axes - 1] = transition->width;
     for (ptrdiff_t axis = transition->n_axes - 2; axis >= 0; axis--)
         job.span[axis] = job.span[axis + 1] * transition->shape[axis];

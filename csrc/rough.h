@@ -13,7 +13,7 @@
 
 /* out[o][i][..] = sum_k M[i][k] in[o][k][..], where o runs over the axes before this one and M is
  * matrix number which[o / run]. M is stored as [i][k], or on the last axis as [k][i], padded.
- * Row i is zero outside bands[M][i][0] <= k < bands[M][i][1], and neither bound falls as i rises. */
+ * Row i is zero outside bands[M][i][0] <= k < bands[M][i][1], and neither bound ever falls. */
 typedef struct {
     const float *matrices;
     const int32_t *bands, *which;

@@ -1,4 +1,4 @@
-"""firmext's own method for the exit model, in numba. Arrays are (k, j, i), as in bellman.Factors."""
+"""firmext's own method for the exit model, in numba. Arrays are as in bellman.Factors."""
 
 import numba
 import numpy as np

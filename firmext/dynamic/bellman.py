@@ -130,14 +130,39 @@ class Problem:
         start: Floats | None = None,
     ) -> tuple[Floats, Floats, Convergence]:
         """Return the value V and the choice probabilities P."""
-        if start is None and self.discount > 0.9995 and self._signed:
-            # From far away, negative weights can make Newton's method circle. So come up by stages.
-            easier = Problem(self.transitions, 1 - 10 * (1 - self.discount), self.n_states)
-            near, _, found = easier.solve(payoffs, tol=1.0, max_steps=max_steps)
-            start = near if found.converged else None
+        fragile = self.discount > 0.99 and self._signed
+        if fragile and start is None:
+            return self._newton(payoffs, self._approach(payoffs), tol, max_steps)
+        value, ccp, ended = self._newton(payoffs, start, tol, max_steps)
+        if fragile and not ended.converged and ended.steps < max_steps:
+            return self.solve(payoffs, tol=tol, max_steps=max_steps)
+        return value, ccp, ended
+
+    def _newton(
+        self, payoffs: Sequence[Floats] | Floats, start: Floats | None, tol: float, max_steps: int
+    ) -> tuple[Floats, Floats, Convergence]:
         value, residual = _first_guess(start, self.n_states), tol * (1 - self.discount)
         ccp, report = self._solver.bellman(list(payoffs), value, residual, max_steps)
         return value, ccp, _convergence(report)
+
+    def _approach(self, payoffs: Sequence[Floats] | Floats) -> Floats:
+        """A start for negative weights, with which Newton's method can circle if it starts far off.
+
+        Follow the solution as the horizon, 1 / (1 - discount), grows: values are nearly linear in
+        it. A stride that fails is tried again, shorter.
+        """
+        goal, horizon, stride = 1 / (1 - self.discount), 1.0, 10.0
+        value, slope = np.zeros((2, self.n_states))
+        while horizon < goal and stride > 1.02:
+            trial = min(goal, horizon * stride)
+            stage = self if trial == goal else Problem(self.transitions, 1 - 1 / trial, value.size)
+            found, _, ended = stage._newton(payoffs, value + (trial - horizon) * slope, 1e-2, 12)
+            if ended.converged:
+                value, slope, horizon = found, (found - value) / (trial - horizon), trial
+                stride = min(10.0, stride**1.5)
+            else:
+                stride = math.sqrt(trial / horizon)
+        return value
 
     def future(self, values: Floats) -> Floats:
         """Return discount F_j values for each row of values, as (rows, choices, states)."""

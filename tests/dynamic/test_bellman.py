@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp
 
 from firmext import ConvergenceWarning, SpecificationError
-from firmext.dynamic import Transition, solve, tauchen
+from firmext.dynamic import Transition, gauss_hermite, solve, tauchen
 from firmext.dynamic.bellman import Problem
 from firmext.dynamic.discretise import cell_masses
 from tests import twins
@@ -134,6 +134,24 @@ def test_a_cycle_that_defeats_bicgstab_is_finished_by_gmres(points):
     solution = solve([np.eye(points)[0]], [chain], discount=0.99)
     assert solution.converged
     assert solution.value[0] == pytest.approx(1 / (1 - 0.99**points), abs=1e-9)
+
+
+@pytest.mark.parametrize("discount", [0.999, 0.9999])
+@pytest.mark.parametrize("start", [None, 0.0])
+@pytest.mark.parametrize("cost", [1.73, 2.03])
+def test_negative_weights_on_a_random_walk_near_a_discount_of_one(discount, start, cost):
+    own, demand, rate = np.linspace(6, 13, 6), np.linspace(-2, 0.5, 6), np.linspace(-0.8, 0.3, 6)
+    factors = [
+        gauss_hermite(own, 2.346 + 0.759 * own, 0.586),
+        gauss_hermite(demand, 0.857 * demand + 0.458 * rate[:, None], 0.05),
+        gauss_hermite(rate, rate, 0.045),
+    ]
+    chain = Transition(factors, given={1: [2]})
+    payoff = chain.expect(0.198 * own[:, None, None] + 0.47 * demand[:, None] - 0.898 * rate - cost)
+    solution = solve([0, payoff], [None, chain], discount=discount, start=start)
+    assert solution.converged
+    again = np.logaddexp(0, payoff + discount * chain.expect(solution.value))
+    np.testing.assert_allclose(again, solution.value, atol=1e-9, rtol=0)
 
 
 def test_a_grid_too_large_for_memory_is_refused_at_once():
