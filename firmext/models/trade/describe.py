@@ -115,7 +115,7 @@ def _participation(
         | {f"revenue_of_{kind}": share(revenue, kind) for kind in kinds}
         | {"plants": np.bincount(year)}
     )
-    table.loc[years.size] = table.mean()
+    table = pd.concat([table, table.mean().to_frame().T])
     return table.set_axis(pd.Index([*map(str, years), "mean"], name="year"))
 
 
