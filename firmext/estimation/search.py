@@ -39,12 +39,13 @@ def gauss_newton(function: Residuals, start: Floats, *, tol: float, max_iter: in
 
     With as many residuals as unknowns this is Newton's method, and it has converged only at a root:
     when no residual exceeds ``tol``. With more, also when a step could remove no more than that.
+    While Newton's steps go well, Broyden's (1965) update stands in for new derivatives.
     """
     point, value = start, function(start)
     residual = float(np.abs(value).max())
-    step = 0
+    step, updated = 0, None
     while residual > tol and step < max_iter:
-        jacobian = forward_jacobian(function, point, value)
+        jacobian = forward_jacobian(function, point, value) if updated is None else updated
         if not np.isfinite(jacobian).all():
             break
         move, _, rank, _ = np.linalg.lstsq(jacobian, -value, rcond=None)
@@ -53,13 +54,19 @@ def gauss_newton(function: Residuals, start: Floats, *, tol: float, max_iter: in
             removable = float(np.abs(jacobian @ move).max())
             if removable <= max(tol, 1e-6 * residual):
                 return _end(point, value, True, step, removable)
-        for _ in range(25):
+        for _ in range(25 if updated is None else 1):
             trial = function(point + move)
             if trial @ trial < value @ value:
                 break
             move = move / 2
         else:
-            break
+            if updated is None:
+                break
+            updated = None
+            continue
+        updated = None
+        if value.size == point.size and trial @ trial < 0.04 * (value @ value):
+            updated = jacobian + np.outer(trial - value - jacobian @ move, move / (move @ move))
         point, value, step = point + move, trial, step + 1
         residual = float(np.abs(value).max())
     return _end(point, value, residual <= tol, step, residual)

@@ -19,7 +19,6 @@ from firmext.errors import EstimationError
 from firmext.estimation.convergence import Convergence
 from firmext.estimation.least_squares import regress
 from firmext.estimation.search import gauss_newton
-from firmext.kernels.logit import logistic
 from firmext.models.turnover.names import DEMAND_LAW, MARKET_LAW
 from firmext.models.turnover.simulate import autoregression
 from firmext.models.turnover.solution import entry_chance, solve_exit
@@ -55,6 +54,7 @@ class Scenario:
         self._to_nodes = self._grid.productivity.weights(nodes).T
         means = economy.productivity_constant + economy.productivity_persistence * nodes
         self._move = cell_masses(nodes, means, economy.productivity_sd)
+        self._move[self._move < 1e-100] = 0  # products that underflow are slow
         self._candidates = economy.potential_entrants * cell_masses(
             nodes, economy.entrant_mean, economy.entrant_sd
         )
@@ -125,21 +125,28 @@ class Scenario:
     def _years(self, stay_value: Floats) -> Iterator[tuple[Floats, Floats, Floats, Floats]]:
         """Each year's demand per plant, and its masses of plants, stayers and entering candidates.
 
-        Masses are (paths, nodes).
+        Masses are (paths, nodes), in arrays that the next year overwrites.
         """
         economy, grid = self._economy, self._grid
         by_rate = stay_value.reshape(-1, grid.shape[2]).T
         mass = np.tile(self._first, (self._rate.shape[1], 1))
+        odds, stayers, entering = np.empty((3, *mass.shape))
+        ones, entry_odds = np.ones(self._nodes.size), np.exp(np.clip(economy.entry_cost, -700, 700))
         for market, rate_weights in zip(self._market, self._rate_weights, strict=True):
-            demand = market - np.log(np.maximum(mass.sum(axis=1), 1e-12))
+            demand = market - np.log(np.maximum(mass @ ones, 1e-12))
             planes = (rate_weights @ by_rate).reshape(-1, *grid.shape[:2])
-            value = np.einsum("pij,pj->pi", planes, grid.demand.weights(demand)) @ self._to_nodes
-            stayers = mass * logistic(value)
-            entering = self._candidates * entry_chance(
-                value - economy.entry_cost, economy.entry_rule
-            )
+            curves = np.einsum("pij,pj->pi", planes, grid.demand.weights(demand))
+            with np.errstate(over="ignore"):
+                np.exp(np.matmul(-curves, self._to_nodes, out=odds), out=odds)  # against staying
+                np.divide(mass, np.add(odds, 1, out=stayers), out=stayers)
+                if economy.entry_rule == "logit":
+                    odds *= entry_odds
+                    np.divide(self._candidates, np.add(odds, 1, out=odds), out=entering)
+                else:
+                    surplus = curves @ self._to_nodes - economy.entry_cost
+                    entering = self._candidates * entry_chance(surplus, economy.entry_rule)
             yield demand, mass, stayers, entering
-            mass = (stayers + entering) @ self._move
+            np.matmul(np.add(stayers, entering, out=odds), self._move, out=mass)
 
     def _levels(self, stay_value: Floats) -> dict[str, Floats]:
         """Exits and entrants are dated by the year of their decision."""
