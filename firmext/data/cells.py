@@ -5,12 +5,12 @@ import string
 import unicodedata
 from collections.abc import Collection, Hashable, Sequence
 from functools import cached_property
-from itertools import filterfalse
 
 import numpy as np
 import pandas as pd
 
 from firmext.data.files import warn
+from firmext.data.ids import INTEGER, ROUNDED, as_integers
 from firmext.records import Ints
 
 #: How Stata, SAS, R, SQL and spreadsheets write a missing number, in lower case.
@@ -37,10 +37,6 @@ _PLAIN = {mark: str.maketrans(f"{mark}−", ".-", group) for mark, group in _THO
 _CURRENCY = re.compile(r"\s*(R?\$|[€£¥₹₩₽₺])\s*")
 #: An accountant's negative number: (12) or 12-. A lone digit in brackets may be a footnote's mark.
 _OWED = re.compile(rf"\((\d[\d.,{_SPACES}]+)\)|(\d[\d.,{_SPACES}]*)[-−]")
-
-#: A whole number that loses nothing as an integer, or as a float beside a missing value.
-_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,14}")
-_ROUNDED_ID = re.compile(r"\d(?:[.,]\d+)?E\+\d\d", re.IGNORECASE)
 
 
 def is_number(cell: str) -> bool:
@@ -106,20 +102,25 @@ class Cells:
                 return cell, self.row(code)
         return None
 
+    def looks_grouped(self, mark: str) -> bool:
+        """Whether it has 1.250 beside 987: what keeps the zero in one would write 987.000."""
+        marked = [cell for cell in self.filled if mark in cell]
+        bare = any(cell.isdigit() and cell != "0" for cell in self.filled)
+        return bare and len(marked) > 2 and any(cell.endswith("0") for cell in marked)
+
     def row(self, code: int) -> int:
         """The first row that holds one of the distinct cells."""
         return self.index[np.argmax(self.codes == code)]
 
     def as_ids(self) -> pd.Series:
         """Integers if that can merge no two ids, else text. Only "" and "." are missing."""
-        whole = [cell.removesuffix(".0") for cell in self.written]
-        odd = list(filterfalse(_INTEGER.fullmatch, whole))
-        if not odd:
+        if whole := as_integers(self.written):
             return self.spread(np.array(whole, dtype=np.int64))
+        odd = [cell for cell in self.written if not cell.removesuffix(".0").isdigit()]
         doubt = None
-        if rounded := next(filter(_ROUNDED_ID.fullmatch, odd), None):
+        if rounded := next(filter(ROUNDED.fullmatch, odd), None):
             doubt = f"{rounded}, which a spreadsheet has rounded. Export the ids again, as text"
-        elif len(whole) > 10 * len(odd) and odd[0].lower() in MISSING - {"", "."}:
+        elif 0 < 10 * len(odd) < len(self.written) and odd[0].lower() in MISSING - {"", "."}:
             doubt = f"{odd[0]} among numbers. If it means a missing id, remove those rows"
         if doubt:
             warn(f"Different plants may have merged: column {self.name!r} has the id {doubt}.")
@@ -132,10 +133,10 @@ class Cells:
         if self.counts[decimal] < sum(map(bool, self.filled)):
             return self._as_text(self._around_strays(decimal))
         plain = "\n".join(self.filled).translate(_PLAIN[decimal]).split("\n")
-        if all(map(_INTEGER.fullmatch, plain)):
+        if all(map(INTEGER.fullmatch, plain)):
             return self.spread(np.array(plain, dtype=np.int64))
         digits = list(filter(None, self.filled))
-        if all(map(str.isdigit, digits)) and not all(map(_INTEGER.fullmatch, digits)):
+        if all(map(str.isdigit, digits)) and not all(map(INTEGER.fullmatch, digits)):
             return self._as_text(self.filled)  # codes: 01 is not 001, and a float drops digits
         return self.spread(np.array([float(cell or "nan") for cell in plain]))
 

@@ -39,7 +39,7 @@ def listed(argument: str, names: str | Sequence[str]) -> tuple[str, ...]:
 
 def folded(name: Hashable) -> str:
     """A file's column name without what is free in it: letter case, and spaces or underscores."""
-    text = str(name) if str(name).isascii() else unicodedata.normalize("NFC", str(name))
+    text = unicodedata.normalize("NFKC", str(name)).strip("\ufeff")
     return "_".join(text.casefold().split())
 
 

@@ -101,8 +101,12 @@ def read_statistical(reader: str, kind: str, data: bytes, request: Request) -> p
     """Read a SAS or SPSS file with the named function of pyreadstat."""
     pyreadstat = files.library("pyreadstat", "SAS and SPSS files")
     read = getattr(pyreadstat, reader)
-    options = {"encoding": request.encoding} if request.encoding and reader != "read_por" else {}
+    options: dict[str, Any] = {"extra_date_formats": ["YEAR", "YEAR4"]}
+    if request.encoding and reader != "read_por":
+        options["encoding"] = request.encoding
     with files.reading_as(kind):
+        if reader == "read_xport" and len(data) % 80:  # it states no count of rows
+            raise ValueError("it ends inside a record")
         _, about = read(io.BytesIO(data), metadataonly=True, **options)
         files.check_shape(about.number_rows or 0, about.number_columns)
         frame, _ = read(io.BytesIO(data), **options)

@@ -5,6 +5,7 @@ written, which tells the code 01 from the quantity 1.
 """
 
 import math
+import re
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ from firmext.errors import DataError
 from firmext.records import Floats, Ints
 
 _SEPARATORS = b",;\t|"
+_QUOTED_OR_ODD_SPACE = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[\u00a0\u202f\u3000]""")
 _ROWS_AT_ONCE = 2**14
 _WORDS: dict[bytes, tuple[int, float]] = {
     **{mark.encode(): (Kind.MISSING, math.nan) for mark in MISSING},
@@ -63,6 +65,11 @@ class Scanned:
         kinds = Kind.DOUBTFUL_POINT * ("." in marks) | Kind.DOUBTFUL_COMMA * ("," in marks)
         return None if self._plain and not self._kinds & kinds else self.cells.doubtful(marks)
 
+    def looks_grouped(self, mark: str) -> bool:
+        doubts = Kind.DOUBTFUL_POINT | Kind.DOUBTFUL_COMMA
+        may = not self._plain or bool(self._kinds & doubts and self._kinds & Kind.WHOLE)
+        return may and self.cells.looks_grouped(mark)
+
     def as_ids(self) -> pd.Series:
         return self.as_values(".") if self._kinds == Kind.WHOLE else self.cells.as_ids()
 
@@ -82,8 +89,10 @@ class _Source:
 
 
 def read_text(path: Path, encoding: str | None) -> str:
-    """A file's text, with each accented letter as one character however it was stored."""
-    return unicodedata.normalize("NFC", as_utf8(read_bytes(path), encoding, path.name).decode())
+    """The text of a small file that was typed or pasted, without what pasting leaves in it."""
+    text = unicodedata.normalize("NFC", as_utf8(read_bytes(path), encoding, path.name).decode())
+    text = re.sub(r"(?m)^```\w*[ \t]*$", "", re.sub(r"\r\n?", "\n", text))
+    return _QUOTED_OR_ODD_SPACE.sub(lambda match: match[1] or " ", text)
 
 
 def read_delimited(data: bytes, request: Request) -> tuple[list[Scanned], str]:
@@ -95,6 +104,7 @@ def read_delimited(data: bytes, request: Request) -> tuple[list[Scanned], str]:
         candidates, key=lambda row: layout.merit(row[0], request.keys)
     )
     files.check_shape(0, len(header))
+    header = layout.tidy(header)
     hint = "Separate the columns with commas, semicolons, tabs or bars."
     layout.check_keys(header, request.keys, hint)
     rows, numbers = _find_rows(data, offset, separator, header_row, len(header))
@@ -130,7 +140,7 @@ def _top_rows(data: bytes, separator: int) -> Iterator[tuple[list[str], int, int
     offset = 0
     for number in range(1, layout.TITLE_ROWS + 1):
         cells, offset = _kernels.read_row(data, offset, separator, files.MOST_COLUMNS + 1)
-        yield layout.tidy(cells), separator, number, offset
+        yield cells, separator, number, offset
         if offset == len(data) or len(cells) > files.MOST_COLUMNS:
             return
 

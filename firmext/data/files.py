@@ -33,6 +33,7 @@ class Request:
     encoding: str | None
     missing: frozenset[str]
     sheet: str | None
+    unique: bool = False  #: whether no two rows may share their keys
 
 
 def read_bytes(path: Path) -> bytes:

@@ -14,6 +14,7 @@ from firmext.errors import DataError, suggest
 
 TITLE_ROWS = 100  #: the header is looked for in this many rows
 _UNIT_ROWS = 3
+_NUMERALS = "0123456789.,+- "
 _NOTE = re.compile(r"[#*]|[^\W\d][\w .]*:( |$)|(\(\w\)|\[\w\]|\w[/)]) \w")  # "Source: ", "(1) In"
 
 Row = Sequence[str]
@@ -24,11 +25,11 @@ def tidy(row: Row) -> list[str]:
     return [unicodedata.normalize("NFC", " ".join(cell.split())).strip("\ufeff") for cell in row]
 
 
-def merit(header: Row, keys: Sequence[str]) -> tuple[int, int, int]:
+def merit(row: Row, keys: Sequence[str]) -> tuple[int, int, int]:
     """How much a row is like the header: by its keys, then its reach, then its different words."""
-    names = {folded(name) for name in header if name}
-    reach = max((place for place, name in enumerate(header, 1) if name), default=0)
-    return sum(folded(key) in names for key in keys), reach, sum(not is_number(n) for n in names)
+    words = {folded(cell) for cell in row if cell.strip(_NUMERALS) or cell in keys}
+    reach = next((place for place in range(len(row), 0, -1) if row[place - 1].strip()), 0)
+    return sum(folded(key) in words for key in keys), reach, len(words)
 
 
 def check_keys(header: Row, keys: Sequence[str], hint: str = "") -> None:
@@ -87,6 +88,9 @@ def _is_units(row: Row, below: Row, names: Row, request: Request) -> bool:
         for name, cell, number in zip(names, row, below, strict=False)
         if is_number(number) and cell.lower() not in MISSING and cell not in request.missing
     ]
+    if not request.keys:  # a table's first columns may be codes, of which some are words
+        last = [name for name, number in zip(names, below, strict=False) if is_number(number)][-1:]
+        return bool(words) and words[-1:] == last
     if request.time is None:  # with no year to go by, only empty keys show that it is not data
         return bool(words) and not any(cells.get(key) for key in request.keys)
     return any(name not in request.ids for name in words)

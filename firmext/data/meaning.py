@@ -24,6 +24,7 @@ class Column(Protocol):
     @property
     def decimal(self) -> str | None: ...
     def doubtful(self, marks: str) -> tuple[str, int] | None: ...
+    def looks_grouped(self, mark: str) -> bool: ...
     def as_ids(self) -> pd.Series: ...
     def as_values(self, decimal: str) -> pd.Series: ...
 
@@ -38,6 +39,9 @@ class Typed:
 
     def doubtful(self, marks: str) -> None:
         return None
+
+    def looks_grouped(self, mark: str) -> bool:
+        return False
 
     def as_ids(self) -> pd.Series:
         return years.whole(self._values)
@@ -70,6 +74,9 @@ class Mixed(Cells):
 
     def doubtful(self, marks: str) -> tuple[str, int] | None:
         return self._in_convention(None).doubtful(marks)
+
+    def looks_grouped(self, mark: str) -> bool:
+        return self._in_convention(None).looks_grouped(mark)
 
     def as_values(self, decimal: str) -> pd.Series:
         values = self._in_convention(decimal).as_values(decimal)
@@ -151,7 +158,7 @@ def interpret(columns: Sequence[Column], request: Request, separator: str | None
         parts.append(_without_marks(values, request.missing, mark))
     frame = pd.DataFrame(dict(enumerate(parts)), copy=False)
     frame.columns = [part.name for part in parts]
-    if dated:
+    if dated and request.unique:
         _check_yearly(frame, request)
     return frame
 
@@ -170,10 +177,14 @@ def _without_marks(values: pd.Series, missing: frozenset[str], decimal: str) -> 
 
 def _borrow_decimal(column: Column, proven: set[str], separator: str | None) -> str:
     """The decimal mark of a column that proves none: that of the other columns, if they agree."""
+    borrowed, unsettled = ".", ".,"
     if proven == {"."} or (proven == {","} and separator != ","):
-        return next(iter(proven))
-    # Between commas, a point is a decimal point unless another column has a decimal comma.
-    if doubt := column.doubtful("," if separator == "," and "," not in proven else ".,"):
+        borrowed, unsettled = next(iter(proven)), ""
+    elif separator == "," and "," not in proven:  # between commas, a point is a decimal point
+        unsettled = ","
+    if column.looks_grouped(borrowed):  # the other columns may be codes, such as industry 15.1
+        unsettled += borrowed
+    if unsettled and (doubt := column.doubtful(unsettled)):
         cell, row = doubt
         mark, other = ".," if "." in cell else ",."
         raise DataError(
@@ -181,14 +192,12 @@ def _borrow_decimal(column: Column, proven: set[str], separator: str | None) -> 
             f"mark is its decimal mark. Give decimal={mark!r} if that is "
             f"{cell.replace(mark, '.')}, or decimal={other!r} if it is {cell.replace(mark, '')}."
         )
-    return "."
+    return borrowed
 
 
 def _check_yearly(frame: pd.DataFrame, request: Request) -> None:
     """Say that dates became years, before a panel refuses the repeats without that cause."""
-    if not request.ids or not set(request.ids) < set(request.keys):
-        return
-    keys = frame[list(dict.fromkeys(request.keys))].dropna()
+    keys = frame[list(request.keys)].dropna()
     repeats = keys.duplicated()
     if repeats.any():
         row = repeats.idxmax()

@@ -91,6 +91,7 @@ def read_panel(
         file,
         [*ids, time],
         ids=ids,
+        unique=True,
         time=time,
         time_step=checks.whole("time_step", time_step),
         decimal=decimal,
@@ -112,6 +113,7 @@ def read_table(
     decimal: str | None,
     encoding: str | None,
     missing: Sequence[str | float],
+    unique: bool = False,
     time: str | None = None,
     time_step: int = 1,
     sheet: str | None = None,
@@ -119,7 +121,8 @@ def read_table(
 ) -> pd.DataFrame:
     """Read the table that has the columns ``keys``, indexed by the file's row numbers.
 
-    The columns ``ids`` are codes, never quantities. Dates in ``time`` become years.
+    The columns ``ids`` are codes, never quantities. Dates in ``time`` become years, which
+    must not make rows share their keys if ``unique``.
     """
     if decimal is not None:
         checks.one_of("decimal", decimal, (".", ","))
@@ -133,7 +136,7 @@ def read_table(
             raise SpecificationError(f"{option} must be a name, in quotes; got {name!r}.")
     listing = missing if isinstance(missing, list | tuple | set | frozenset) else [missing]
     marks = frozenset(str(mark).strip() for mark in listing)
-    request = Request(keys, ids, time, time_step, decimal, encoding, marks, sheet)
+    request = Request(keys, ids, time, time_step, decimal, encoding, marks, sheet, unique)
     with concerning(path):
         try:
             return _read(unpack(read_bytes(path), member), request, path.name)

@@ -80,11 +80,12 @@ def _join(
     file, keys = _locate(folder, path), columns.listed("on", on)
     with concerning("[data] join"):
         ours = {key: columns.require(panel._frame, key).drop_duplicates() for key in keys}
+    time = next((key for key in keys if ours[key].name == panel.time), None)
     table = read_table(
         file,
         keys,
-        ids=[key for key in keys if ours[key].dtype.kind not in "if"],
-        time=next((key for key in keys if ours[key].name == panel.time), None),
+        ids=[key for key in keys if key != time and ours[key].dtype.kind != "f"],
+        time=time,
         time_step=panel._timeline.step,
         decimal=decimal,
         encoding=encoding,

@@ -13,7 +13,15 @@ from pandas.testing import assert_frame_equal
 import firmext as fx
 from firmext.data import files
 from firmext.study import sources
-from tests.data.writers import FORMATS, by_pandas, by_pyreadstat, open_document, stata, workbook
+from tests.data.writers import (
+    FORMATS,
+    by_pandas,
+    by_pyreadstat,
+    open_document,
+    sas7bdat,
+    stata,
+    workbook,
+)
 
 PLANTS = pd.DataFrame(
     {
@@ -70,11 +78,13 @@ def test_a_file_past_a_limit_is_refused(read, write, limit, most, monkeypatch):
         read(write(PLANTS))
 
 
-@pytest.mark.parametrize("name", ["xlsx", "stata 10", "stata 14", "spss", "parquet", "feather"])
+@pytest.mark.parametrize(
+    "name", ["xlsx", "stata 10", "stata 14", "sas transport 8", "spss", "parquet", "feather"]
+)
 def test_a_file_that_was_cut_short_is_refused(read, name):
     content = FORMATS[name](pd.concat([PLANTS] * 99, ignore_index=True))
     with pytest.raises(fx.DataError, match="damaged, cut short"):
-        read(content[: 2 * len(content) // 3])
+        read(content[: 2 * len(content) // 3 | 1])
 
 
 @pytest.mark.parametrize(
@@ -144,6 +154,19 @@ def test_spss_labels_are_left_aside_and_its_own_missing_values_are_missing(read)
 def test_spss_portable_files(read):
     frame = read(by_pyreadstat("write_por", PLANTS[["plant", "year", "sales"]])).frame
     np.testing.assert_allclose(frame, PLANTS[["plant", "year", "sales"]], rtol=1e-12)
+
+
+def test_a_sas_dataset(read):
+    saved = PLANTS[["plant", "year", "sales"]]
+    assert_frame_equal(read(sas7bdat(saved.rename(columns={"year": "YEAR"}))).frame, saved)
+
+
+def test_sas_dates_that_are_shown_as_years(read):
+    days = (DATES - pd.Timestamp("1960")).days
+    content = by_pyreadstat(
+        "write_xport", PLANTS.assign(year=days), variable_format={"year": "YEAR4."}
+    )
+    assert_array_equal(read(content).frame["year"], PLANTS["year"])
 
 
 def test_codes_stored_as_text_stay_apart(read):

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import firmext as fx
+from firmext.data.delimited import read_text
 
 CLEAN = "plant,year,sales\nMuñoz,2000,1234.5\nMuñoz,2001,\nÉvora,2000,-0.25\n"
 EUROPEAN = "plant;year;sales\nMuñoz;2000;1.234,5\nMuñoz;2001;\nÉvora;2000;-0,25\n"
@@ -73,14 +74,38 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(read, content):
         ["700100200300400501", "700100200300400502"],
         ["1.1", "1.10"],
         ["-0", "0"],
+        ["1,000", "1000"],
+        ["1,000", "1.000"],
     ],
 )
 def test_ids_that_numbers_would_merge_stay_text(read, ids):
     assert read(table(*ids, key=True) + "\n;;\n").frame["plant"].tolist() == ids
 
 
-def test_plain_ids_are_integers(read):
-    assert read(table("7", "12.0", "３", key=True)).frame["plant"].tolist() == [7, 12, 3]
+@pytest.mark.parametrize(
+    "ids",
+    [
+        ["７", "1001.0"],
+        ["7", "1,001"],
+        ["7", "1.001"],
+        ["7", "1\u00a0001"],
+        ["7,00", "1001,00"],
+        ["7.00", "1,001.00"],
+        ["7E+00", "1.001E+03"],
+    ],
+)
+def test_ids_that_are_whole_numbers_are_integers(read, ids):
+    assert read(table(*ids, key=True)).frame["plant"].tolist() == [7, 1001]
+
+
+def test_ids_with_too_few_digits_shown_raise_a_warning(read):
+    with pytest.warns(fx.FirmextWarning, match="has rounded"):
+        read(table("7.00E+00", "1.23E+03", key=True))
+
+
+def test_a_typed_file_loses_what_pasting_leaves(tmp_path):
+    (path := tmp_path / "study.toml").write_bytes('```toml\ra\u00a0= "b\u00a0c"\r```'.encode())
+    assert read_text(path, None) == '\na = "b\u00a0c"\n'
 
 
 @pytest.mark.parametrize(("odd", "why"), [("7.001E+17", "has rounded"), ("NA", "a missing id")])
@@ -126,6 +151,7 @@ def test_a_doubtful_column_follows_the_other_columns(read):
     assert read("plant;year;a;b\n1;2000;1.234;0,5").frame["a"].item() == 1234
     assert read("plant;year;a;b\n1;2000;1.234;0.5").frame["a"].item() == 1.234
     assert read('plant,year,a,b\n1,2000,"1,234",0.5').frame["a"].item() == 1234
+    assert read(table("1.250", "2.125", "3.333", "0", separator=",")).frame["sales"][0] == 1.25
     assert read("plant,year,a\n1,2000,1.234").frame["a"].item() == 1.234
 
 
@@ -188,6 +214,12 @@ def test_a_guessed_encoding_is_named_in_a_warning(read):
         ),
         (table("5", "1.234"), {}, r"1.234 at row 3.*decimal='\.' if that is 1.234.*if it is 1234"),
         (table('"1,234"', separator=","), {}, "decimal=',' if that is 1.234"),
+        (table("1.250", "2.125", "3.333", "987", separator=","), {}, "1.250 at row 2.*decimal="),
+        (
+            table("1.250", "2.125", "3.333", "987").replace("\n", ";15.1\n") + ";15.1",
+            {},
+            "decimal=",
+        ),
         ('plant,year,a,b\n1,2000,1.234,"1,2"', {}, "does not show which mark"),
         (
             table("1", "1,234", "2", separator=","),

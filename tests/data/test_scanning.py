@@ -97,6 +97,8 @@ def test_the_short_cut_agrees_with_reading_each_cell_as_text(cells, decimal):
     column = read_delimited(data, request)[0][1]
     assert column.decimal == column.cells.decimal
     assert column.doubtful(decimal) == column.cells.doubtful(decimal)
+    if column.decimal is None and column.doubtful(decimal):
+        assert column.looks_grouped(decimal) == column.cells.looks_grouped(decimal)
     pd.testing.assert_series_equal(
         column.as_values(decimal), column.cells.as_values(decimal), check_exact=True
     )

@@ -1,6 +1,7 @@
 """Functions from a frame to the bytes of a file, one a format."""
 
 import io
+import struct
 import tempfile
 import zipfile
 from functools import partial
@@ -58,6 +59,48 @@ def open_document(rows):
             "content.xml": f'<office:body><table:table table:name="Data">{body}</table:table>'
             "</office:body>",
         }
+    )
+
+
+def sas7bdat(frame):
+    """The least SAS dataset of numbers: a header, a page on its columns, and a page of rows."""
+    size, (rows, width) = 4096, frame.shape
+
+    def block(length, *fields):
+        content = bytearray(length)
+        for place, form, *values in fields:
+            struct.pack_into(f"<{form}", content, place, *values)
+        return bytes(content)
+
+    magic = bytes.fromhex("c2ea8160b31411cfbd92080009c7318c181f1011")
+    head = [(12, "20s", magic), (37, "B", 1), (70, "B", 20), (196, "3i", 1024, size, 2)]
+    names = b"".join(name.encode().ljust(8) for name in frame)
+    each, listing = range(width), lambda length, *mark: (0, "ih", *mark, length - 12)
+    parts = [
+        block(480, (0, "I", 0xF7F7F7F7), (20, "2i", 8 * width, rows), (36, "i", width)),
+        block(12, (0, "Ii", 0xF6F6F6F6, width)),
+        block(40 + len(names), listing(40 + len(names), -3), (32, f"{len(names)}s", names)),
+        block(
+            length := 20 + 8 * width,
+            listing(length, -1),
+            *((12 + 8 * n, "3h", 0, 28 + 8 * n, len(frame.columns[n])) for n in each),
+        ),
+        block(
+            length := 20 + 12 * width,
+            listing(length, -4),
+            *((12 + 12 * n, "2ihB", 8 * n, 8, 0, 1) for n in each),
+        ),
+        *(block(52, (0, "i", -1026)) for _ in each),
+    ]
+    about, end = [(16, "3h", 0, len(parts), len(parts))], size
+    for n, part in enumerate(parts):
+        end -= len(part)
+        about += [(24 + 12 * n, "2i", end, len(part)), (end, f"{len(part)}s", part)]
+    numbers = (24, f"{frame.size}d", *frame.to_numpy(float).ravel())
+    return (
+        block(1024, *head, (216, "8s", b"9.0401M0"))
+        + block(size, *about)
+        + block(size, (16, "2h", 256, rows), numbers)
     )
 
 
