@@ -5,6 +5,7 @@ import string
 import unicodedata
 from collections.abc import Collection, Hashable, Sequence
 from functools import cached_property
+from itertools import filterfalse, islice
 
 import numpy as np
 import pandas as pd
@@ -61,7 +62,7 @@ class Cells:
         missing: Collection[str],
     ) -> None:
         self.name, self.index, self.codes, self._missing = name, index, codes, missing
-        self.written = [each.strip() if each.isascii() else _tidied(each) for each in distinct]
+        self.written = list(map(str.strip if "".join(distinct).isascii() else _tidied, distinct))
 
     @property
     def text(self) -> "Cells":
@@ -116,15 +117,16 @@ class Cells:
         """Integers if that can merge no two ids, else text. Only "" and "." are missing."""
         if whole := as_integers(self.written):
             return self.spread(np.array(whole, dtype=np.int64))
-        odd = [cell for cell in self.written if not cell.removesuffix(".0").isdigit()]
+        odd = list(filterfalse(str.isdigit, self.written))
         doubt = None
-        if rounded := next(filter(ROUNDED.fullmatch, odd), None):
+        if rounded := next(filter(ROUNDED.fullmatch, (cell for cell in odd if "+" in cell)), None):
             doubt = f"{rounded}, which a spreadsheet has rounded. Export the ids again, as text"
-        elif 0 < 10 * len(odd) < len(self.written) and odd[0].lower() in MISSING - {"", "."}:
-            doubt = f"{odd[0]} among numbers. If it means a missing id, remove those rows"
+        elif mark := _lone_mark(odd, len(self.written)):
+            doubt = f"{mark} among numbers. If it means a missing id, remove those rows"
         if doubt:
             warn(f"Different plants may have merged: column {self.name!r} has the id {doubt}.")
-        return self._as_text(["" if cell == "." else cell for cell in self.written])
+        cells = np.array(self.written, dtype=object)
+        return self._as_text(np.where(cells == ".", "", cells))
 
     def as_values(self, decimal: str) -> pd.Series:
         """Numbers if every cell is one or is missing, else text."""
@@ -155,12 +157,23 @@ class Cells:
             for cell, filled in zip(self.distinct, self.filled, strict=True)
         ]
 
-    def _as_text(self, cells: list[str]) -> pd.Series:
-        return self.spread(np.array([cell or np.nan for cell in cells], dtype=object))
+    def _as_text(self, cells: list[str] | np.ndarray) -> pd.Series:
+        values = np.array(cells, dtype=object)
+        values[values == ""] = np.nan
+        return self.spread(values)
+
+
+def _lone_mark(odd: list[str], count: int) -> str | None:
+    """The mark of a missing value among ids that are otherwise numbers, if there is one."""
+    words = list(islice((cell for cell in odd if not cell.endswith(".0")), count // 10 + 1))
+    is_mark = 0 < 10 * len(words) < count and words[0].lower() in MISSING - {"", "."}
+    return words[0] if is_mark else None
 
 
 def _tidied(cell: str) -> str:
     """A cell with each accented letter as one character, and a number in ordinary digits."""
+    if cell.isascii():
+        return cell.strip()
     cell = cell.strip().strip("\ufeff\u200b")
     return unicodedata.normalize(
         "NFKC" if re.fullmatch("[-.,0-9０-９．，－]+", cell) else "NFC", cell

@@ -7,6 +7,7 @@ from itertools import islice
 from firmext.data.files import warn
 from firmext.errors import DataError, SpecificationError
 
+_PIECE = 2**16
 _BYTE_ORDER_MARKS = {  # UTF-32's first, since one of them starts like UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -84,8 +85,10 @@ def _from_legacy(data: bytes, name: str) -> bytes:
 
 
 def _decodes(data: bytes, encoding: str) -> bool:
+    decoder = codecs.getincrementaldecoder(encoding)()
     try:
-        data.decode(encoding)
+        for start in range(0, len(data), _PIECE):  # in pieces, so that no copy of it is held
+            decoder.decode(data[start : start + _PIECE], start + _PIECE >= len(data))
     except UnicodeError:
         return False
     return True

@@ -14,9 +14,8 @@ _ZEROS = re.compile(r"[.,]0+$")
 
 def as_integers(ids: Sequence[str]) -> list[str] | None:
     """The ids as plain integers, if they are all written in one way that merges none."""
-    plain = [cell.removesuffix(".0") for cell in ids]
-    if all(map(INTEGER.fullmatch, plain)):
-        return plain
+    if all(INTEGER.fullmatch(cell.removesuffix(".0")) for cell in ids):
+        return [cell.removesuffix(".0") for cell in ids]
     for digits in _undressed(ids):
         if all(map(INTEGER.fullmatch, digits)) and len(set(digits)) == len(set(ids)):
             return digits

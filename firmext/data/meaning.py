@@ -2,6 +2,7 @@
 
 import datetime
 import decimal as decimals
+import math
 from collections.abc import Hashable, Sequence
 from typing import Protocol
 
@@ -56,17 +57,22 @@ class Mixed(Cells):
 
     def __init__(self, values: pd.Series, missing: frozenset[str]) -> None:
         codes, distinct = pd.factorize(values, use_na_sentinel=False)
-        self._stored = list(distinct)
-        super().__init__(values.name, values.index, codes, list(map(spelt, distinct)), missing)
-        self._is_float = [isinstance(each, float) and not pd.isna(each) for each in self._stored]
+        stored = distinct.to_numpy(dtype=object)
+        super().__init__(values.name, values.index, codes, list(map(spelt, stored)), missing)
+        self._is_float = [isinstance(each, float) and not math.isnan(each) for each in stored]
+        self._spellings: dict[str | None, Cells] = {}
 
     def _in_convention(self, decimal: str | None) -> Cells:
         """The cells with each stored number spelt under a decimal mark; or as 0, 1, 2 and so on."""
+        decimal = decimal if any(self._is_float) else None
+        if decimal in self._spellings:
+            return self._spellings[decimal]
         cells = [
             cell if not stored else cell.replace(".", decimal) if decimal else str(code)
             for code, (cell, stored) in enumerate(zip(self.distinct, self._is_float, strict=True))
         ]
-        return Cells(self.name, self.index, self.codes, cells, ())
+        self._spellings[decimal] = Cells(self.name, self.index, self.codes, cells, ())
+        return self._spellings[decimal]
 
     @property
     def decimal(self) -> str | None:

@@ -80,8 +80,8 @@ def _plant_codes(frame: pd.DataFrame, entity: Sequence[str]) -> Ints:
         ids = require(frame, name)
         codes, distinct = pd.factorize(ids, sort=True)
         empty = codes < 0
-        if ids.dtype.kind not in "iuf" and "" in distinct:
-            empty |= codes == distinct.get_loc("")
+        if ids.dtype.kind == "O" and (blank := np.flatnonzero(distinct == "")).size:
+            empty |= codes == blank[0]
         if empty.any():
             raise DataError(
                 f"Column {name!r} identifies the plant, but is empty at "
