@@ -38,7 +38,7 @@ class Findings:
     home: Solution
     measured: Floats
     convergence: dict[str, Convergence]
-    rounds: list[Floats]  #: of the iteration: the ratios used, and then each equation's slope
+    rounds: list[Floats]  #: of the iteration: the ratio used, and then each equation's slope
     naive: dict[str, Floats] = field(default_factory=dict)
     naive_failures: dict[str, str] = field(default_factory=dict)
 
@@ -164,10 +164,9 @@ class Chain:
     def _iterate(
         self, stages: Stages, index: shares.InputIndex
     ) -> tuple[Floats, Convergence, list[Floats]]:
-        """Set each ratio to the home equation's slope over its market's, until they settle."""
+        """Set the ratio to the home equation's slope over the foreign one's, until it settles."""
         options, ratios, rounds = self.options, self._start, []
-        selling = self.variables.accounts.exports > 0
-        markets = [stages.among(chosen * 1.0) for chosen in selling]
+        exporters = stages.among(self.variables.exporting)
 
         def slope(rows: Stages, equation: Equation) -> float:
             if options.second == "first_stage":
@@ -178,9 +177,9 @@ class Chain:
         for steps in range(1, options.max_iter + 1):
             valuation = self._value(ratios, index)
             home = slope(stages, self._home(valuation))
-            abroad = [slope(rows, self._foreign(valuation, m)) for m, rows in enumerate(markets)]
-            rounds.append(np.array([*ratios, home, *abroad]))
-            implied = home / np.array(abroad)
+            abroad = slope(exporters, self._foreign(valuation))
+            rounds.append(np.array([*ratios, home, abroad]))
+            implied = np.array([home / abroad])
             change = float(np.abs(implied - ratios).max())
             if not shares.is_plausible(implied):
                 break
@@ -189,14 +188,14 @@ class Chain:
                 return ratios, Convergence(converged=True, steps=steps, residual=change), rounds
         return ratios, Convergence(converged=False, steps=steps, residual=change), rounds
 
-    def _foreign(self, valuation: Valuation, market: int) -> Equation:
-        """Equation 48. Rows that do not sell there have no weight, and get harmless values."""
-        variables, sales = self.variables, self.variables.accounts.exports[market]
+    def _foreign(self, valuation: Valuation) -> Equation:
+        """Equation 48. Rows that do not export have no weight, and get harmless values."""
+        variables, sales = self.variables, self.variables.accounts.exports[0]
         selling = sales > 0
-        index = valuation.index / valuation.ratios[market]  # at that market's prices
+        index = valuation.index / valuation.ratios[0]  # at foreign prices
         outcome = np.log(sales[selling]) - (variables.products + index)[selling]
         columns = []
-        for values in (outcome, np.log(valuation.export_shares[market][selling])):
+        for values in (outcome, np.log(valuation.export_shares[0][selling])):
             columns.append(np.full(sales.size, values.mean()))
             columns[-1][selling] = values
         return Equation(columns[0], variables.capital - variables.products, columns[1])

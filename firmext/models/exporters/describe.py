@@ -70,7 +70,7 @@ def tables(
     terms = pd.Index([roles.capital, "log(1 - export share)"], name="term")
     found["home_equation"] = table("slopes", terms)
     if findings.rounds:
-        found["iteration"] = _iteration(chain)
+        found["iteration"] = _iteration(np.array(findings.rounds))
     return found | _search_tables(findings.home, estimates["markups"][0])
 
 
@@ -95,13 +95,10 @@ def _with_errors(estimates: Floats, draws: Floats | None) -> pd.DataFrame:
     return pd.DataFrame(np.vstack([estimates, spread]).T, columns=columns)
 
 
-def _iteration(chain: Chain) -> pd.DataFrame:
-    roles, rounds = chain.variables.roles, np.array(chain.findings.rounds)
-    ratios, slopes = np.split(rounds, [len(roles.exports)], axis=1)
-    columns = [*roles.by_market(RATIO), HOME, *roles.by_market(FOREIGN)]
+def _iteration(rounds: Floats) -> pd.DataFrame:
+    markups = 1 / np.where(rounds[:, 1:] > 0, rounds[:, 1:], np.nan)
     index = pd.RangeIndex(1, len(rounds) + 1, name="round")
-    markups = 1 / np.where(slopes > 0, slopes, np.nan)
-    return pd.DataFrame(np.hstack([ratios, markups]), index, columns)
+    return pd.DataFrame(np.hstack([rounds[:, :1], markups]), index, [RATIO, HOME, FOREIGN])
 
 
 def _search_tables(solution: Solution, markup: float) -> dict[str, pd.DataFrame]:

@@ -146,14 +146,13 @@ def _method_warnings(chain: Chain) -> list[str]:
             "regression hardly identifies its slope. Returns to scale and the premium may be wild."
         )
     if options.ratio == "iterate" and (by_cost := chain.ratios_by_cost()) is not None:
-        names, ratios = chain.variables.roles.by_market(RATIO), findings.valuation.ratios[:, 0]
-        found += [
-            f"The iteration gives a {name} of {ours:.3g}, but costs give {theirs:.3g}. The "
-            "iteration is right only if plants have no shocks of their own to foreign demand. "
-            "Prefer ratio='cost'."
-            for name, ours, theirs in zip(names, ratios, by_cost, strict=True)
-            if abs(np.log(ours / theirs)) > _RATIOS_DIFFER
-        ]
+        ratio = findings.valuation.ratios.item()
+        if abs(np.log(ratio / by_cost.item())) > _RATIOS_DIFFER:
+            found.append(
+                f"The iteration gives a {RATIO} of {ratio:.3g}, but costs give "
+                f"{by_cost.item():.3g}. The iteration is right only if plants have no shocks of "
+                "their own to foreign demand. Prefer ratio='cost'."
+            )
     minima = describe.distinct_minima(findings.home)
     if len(minima) > 1 and minima[1, 1] <= (1 + _NEARLY_AS_LOW) * minima[0, 1]:
         (chosen, lowest), (rival, next_lowest) = minima[:2]

@@ -172,6 +172,11 @@ class Options:
                 "ratio='iterate' estimates every markup, so none may be fixed or given as a "
                 "column. Leave ratio= out."
             )
+        if self.ratio == "iterate" and len(roles.exports) > 1:
+            raise SpecificationError(
+                "The iteration is for one export market: with several, it drifts away even from "
+                "the true markups. Use ratio='cost', or add the markets up into one column."
+            )
         if self.second != "first_stage" and (roles.markups or fixed.keys() & {HOME, SCALE}):
             raise SpecificationError(
                 f"second={self.second!r} estimates the home markup and returns to scale together, "

@@ -125,7 +125,7 @@ class Stages:
             shifts=[values[before] for values in variables.past_status.values()],
             bounds=self._pair_bounds,
         )
-        slopes = regression.slopes(regression.solve(self._pair_weights))
+        slopes = regression.slopes(_solved(regression, self._pair_weights))
         fitted = _combined(slopes, terms.values())
         return Solution(slopes[:-1], slopes[-1], equation.outcome - fitted)
 
@@ -138,7 +138,7 @@ class Stages:
     ) -> tuple[Floats, Floats]:
         bounds, degree = self._variables.accounts.years.bounds, self._options.degree
         regression = PartlyLinear(outcome, linear, flexible, degree, shifts=shifts, bounds=bounds)
-        solution = regression.solve(self._weights)
+        solution = _solved(regression, self._weights)
         return regression.slopes(solution), regression.split(solution)[0]
 
     def _search(
@@ -199,6 +199,19 @@ class Stages:
                 "year. Widen the sample."
             )
         return law, origin
+
+
+def _solved(regression: PartlyLinear, weights: Floats) -> Floats:
+    try:
+        return regression.solve(weights)
+    except EstimationError as error:
+        if not str(error).startswith(repr(SHARE)):
+            raise
+    raise EstimationError(
+        "The export share does not vary among plants with the same capital, proxy and past status, "
+        "so the markup is not identified. It needs shocks that move exports alone. Use the "
+        "default ratio='cost', and if that fails too, hold home_markup with fixed=."
+    )
 
 
 def _combined(slopes: Floats, terms: Iterable[Floats]) -> Floats | float:
