@@ -20,7 +20,7 @@ from firmext.models.exporters.variables import (
     read_accounts,
     read_variables,
 )
-from firmext.models.production.estimate import _cov_type
+from firmext.models.production.estimate import describe_errors
 from firmext.models.production.variables import check_logs
 from firmext.records import Floats, Ints
 
@@ -82,7 +82,7 @@ def estimate(
         names=tuple(roles.parameters),
         estimates=estimates,
         covariance=only_free(covariance, ~np.isin(roles.parameters, remarks.held(chain))),
-        cov_type=_cov_type(covariance, draws),
+        cov_type=describe_errors(covariance, draws),
         nobs=len(sample),
         draws=kept.get("params"),
         convergence=findings.convergence,

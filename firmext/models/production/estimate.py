@@ -78,7 +78,7 @@ def estimate(
         names=tuple(variables.names),
         estimates=fit.coefficients,
         covariance=reported,
-        cov_type=_cov_type(reported, draws),
+        cov_type=describe_errors(reported, draws),
         nobs=len(sample),
         draws=kept,
         convergence=fit.convergence,
@@ -109,7 +109,7 @@ def estimate(
     )
 
 
-def _cov_type(covariance: Floats, draws: Draws | None) -> str:
+def describe_errors(covariance: Floats, draws: Draws | None) -> str:
     if draws:
         failed = f", of which {draws.n_failed:,} failed" if draws.n_failed else ""
         return f"bootstrap of plants ({len(draws.estimates) + draws.n_failed:,} draws{failed})"
