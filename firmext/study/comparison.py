@@ -22,8 +22,8 @@ from firmext.study.writing import write
 
 _LEVELS = (0.1, 0.05, 0.01)
 _MOST_DIGITS = 15
-_NUMBER = re.compile(r"-?\d[\d,]*(\.\d+)?")
-_TEST = re.compile(r".*\bp = ([01]\.\d+)\)?")  # as a summary gives a test
+_NUMBER = re.compile(r"-?\d{1,3}(?:,\d{3})*(\.\d+)?")  # which a year is not
+_TEST = re.compile(r"(?:(?!p = ).)*\bp = ([01]\.\d+)\)?")  # a test with one p-value
 
 
 class Comparison:

@@ -9,10 +9,15 @@ import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+import pandas as pd
+
 from firmext.estimation import display
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_PAGE = 112  # characters in a table's line
 
 _CAPTIONS = {
     "estimates": "Lower and upper are the bounds of the 95% confidence interval.",
@@ -29,7 +34,7 @@ class Exhibit:
     title: str
     caption: str | None
     image: str | None  #: a data URI
-    table: str | None  #: HTML, already escaped
+    panels: list[str]  #: the table as HTML, already escaped, in parts that fit the page
     rows: int
     notes: tuple[str, ...]
 
@@ -47,12 +52,27 @@ def exhibits_of(
             title=_heading(name, captions.get(name, "")),
             caption=(_CAPTIONS | captions).get(name),
             image=_image(figures[name]) if name in figures else None,
-            table=display.html_table(tables[name]) if name in tables else None,
+            panels=_panels(tables[name]) if name in tables else [],
             rows=len(tables.get(name, ())),
             notes=notes if name == "estimates" else (),
         )
         for name in names
     ]
+
+
+def _panels(table: pd.DataFrame) -> list[str]:
+    """Split a table that is too wide for a page by its columns, repeating the rows' labels."""
+    labels = table.index.to_frame(index=False, name=range(table.index.nlevels)).astype(str)
+    margin = sum(map(_width, table.index.names, (each for _, each in labels.items())))
+    needed = sum(_width(name, each) for name, each in display.cells(table).items())
+    count = min(-(-needed // max(_PAGE - margin, _PAGE // 2)), table.shape[1])
+    parts = np.array_split(np.arange(table.shape[1]), max(count, 1))
+    return [display.html_table(table.iloc[:, part]) for part in parts]
+
+
+def _width(heading: object, cells: pd.Series) -> int:
+    """A column's width in characters, with its padding. Headings break between their words."""
+    return max(map(len, [*re.split("[_ ]", str(heading)), *map(str, cells)])) + 3
 
 
 def _heading(name: str, caption: str) -> str:

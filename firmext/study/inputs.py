@@ -1,6 +1,7 @@
 """A model's arguments in a study file: which name columns, and which are tables or arrays to read.
 
-The annotations of the model's own signature say which is which.
+The annotations of the model's own signature say which is which. Text is taken for a column, unless
+its annotation is wrapped in ``Annotated``: the model then checks it.
 """
 
 import csv

@@ -129,6 +129,8 @@ def _in_words(kind: Any) -> str:
         return "a file's path, or a table with the key 'path'"
     if kind == ArrayInput:
         return "nested lists of numbers or a CSV file's path"
+    if typing.get_origin(kind) is typing.Annotated:
+        return " or ".join(filter(None, map(_in_words, kinds_of(typing.get_args(kind)[0]))))
     if typing.get_origin(kind) is typing.Literal:
         return " or ".join(map(repr, typing.get_args(kind)))
     if parts := parts_of(kind):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import tomllib
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -62,11 +63,13 @@ class Step:
             key: value.fit(panel, checkpoint) if isinstance(value, Step) else value
             for key, value in self.arguments.items()
         }
+        model: Any = MODELS[self.model].model
         options = dict(self.options)
-        if checkpoint and options.get("bootstrap"):
+        usual = inspect.signature(model.fit).parameters.get("bootstrap")
+        if checkpoint and usual and options.get("bootstrap", usual.default):
             options["checkpoint"] = checkpoint / f"{self.prefix}fit"
         with concerning(self.model):
-            return MODELS[self.model].model(panel, **arguments).fit(**options)
+            return model(panel, **arguments).fit(**options)
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,8 @@ def test_a_result_records_how_to_get_it_again(demo):
     assert result.firmext_version == fx.__version__
     assert len(result.data_hash or "") == 64
     options = inspect.signature(MODELS[demo.model].model.fit).parameters.keys()
-    assert options - {"self", "n_jobs", "checkpoint", "by"} <= result.specification["fit"].keys()
+    apart = {"self", "n_jobs", "checkpoint", "by", "laws"}  # laws may be recorded under fixed
+    assert options - apart <= result.specification["fit"].keys()
     assert result.specification["columns"]
 
 

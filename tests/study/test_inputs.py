@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,7 @@ class Everything:
         panel: fx.Panel,
         *,
         use: pd.DataFrame | None = None,
+        labels: Annotated[str | Sequence[str], "no columns"] = (),
         inputs: Mapping[str, str] | None = None,
         payoffs: Mapping[str, ArrayInput] | None = None,
         transitions: Sequence[Transition | ArrayInput | None] = (),
@@ -84,6 +86,7 @@ def test_arrays_come_from_lists_and_files_at_any_depth(read):
 
 def test_a_table_of_column_names_is_passed_on(read):
     assert read("inputs", '{"log(sales)" = "wages"}') == {"log(sales)": "wages"}
+    assert read("labels", '["no column"]') == ["no column"]
 
 
 @pytest.mark.parametrize(
@@ -91,6 +94,7 @@ def test_a_table_of_column_names_is_passed_on(read):
     [
         ("inputs", '{"log(sale)" = "wages"}', "inputs: The data have no column 'sale'"),
         ("inputs", '{sales = "wage"}', "Did you mean 'wages'"),
+        ("labels", "1", "labels must be text in quotes or a list"),
         ("use", "1", "must be a file's path"),
         ("use", '{path = "use.csv", were = {}}', "Did you mean 'where'"),
         ("use", '"absent.csv"', "absent.csv: Cannot read"),

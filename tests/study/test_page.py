@@ -2,6 +2,7 @@ import base64
 import re
 from xml.etree import ElementTree
 
+import pandas as pd
 import pytest
 
 import firmext as fx
@@ -57,6 +58,14 @@ def test_users_text_stays_text(page):
 def test_a_heading_is_spelt_as_in_its_caption(page, monkeypatch):
     monkeypatch.setattr(toy.MeansResult, "_captions", lambda _: {"mean_values": "By Mean-Values."})
     assert "<h3>Mean-Values</h3>" in page(toy.fit())
+
+
+def test_a_wide_table_is_split_and_loses_no_column(page, monkeypatch):
+    wide = pd.DataFrame({f"c{number}": [number + 0.5] for number in range(30)}, ["only"])
+    monkeypatch.setattr(toy.MeansResult, "_tables", lambda _: {"wide": wide, "none": wide[[]]})
+    text = page(toy.fit()).partition("<h3>Wide")[2].partition("<h3>")[0]
+    assert re.findall(r"<th>(c\d+)</th>", text) == list(wide)
+    assert text.count("<th>only</th>") == text.count("Continued") + 1 == 3
 
 
 def test_the_same_result_gives_the_same_page(page):
