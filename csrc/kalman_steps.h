@@ -1,5 +1,5 @@
-/* One period of the Kalman recursions, for one series a lane. n is the number of states: where it
- * is a constant, the loops unroll and the moments stay in registers.
+/* One period of the Kalman recursions, for one series a lane. n counts the states and p the
+ * observations: where they are constants, the loops unroll and the moments stay in registers.
  *
  * Observations are taken one at a time (Koopman and Durbin 2000), and the smoother is de Jong's
  * (1989), so no matrix is inverted. A missing observation gets a gain of zero. */
@@ -9,9 +9,8 @@
 #include <math.h>
 
 #include "kalman.h"
+#include "kalman_lanes.h"
 #include "vector_math.h"
-
-#define EACH(i, count) for (ptrdiff_t i = 0; i < (count); i++)
 
 /* What the filter keeps of one observation, as places in a row of KEPT(n) vecs. */
 enum {
@@ -102,15 +101,15 @@ static void separate_errors(const fx_state_space *model, const vec *y, vec *kept
 
 /* Update the covariance for period t's observations. It matters only which of y are missing. */
 FX_INLINE void update_cov(const fx_state_space *model, ptrdiff_t t, const vec *y, vec *kept,
-                          vec *mixing, vec *cov, evidence *sum, vec *spare, ptrdiff_t n)
+                          vec *mixing, vec *cov, evidence *sum, vec *spare, ptrdiff_t n,
+                          ptrdiff_t p)
 {
-    const ptrdiff_t p = model->observed;
     const vec zero = vec_zero(), one = vec_set(1.0), infinity = vec_set(INFINITY);
     EACH(i, p) {
         kept[i * KEPT(n) + NOISE] = vec_set(model->obs_cov[i * p + i]);
         EACH(s, n) kept[i * KEPT(n) + LOADING + s] = vec_set(model->design[i * n + s]);
     }
-    if (model->correlated)
+    if (p > 1 && model->correlated)
         separate_errors(model, y, kept, mixing);
     for (ptrdiff_t i = 0; i < p; i++, kept += KEPT(n)) {
         vec *with_state = spare, *gain = spare + n, *loading = spare + 2 * n, noise = kept[NOISE];
@@ -135,12 +134,11 @@ FX_INLINE void update_cov(const fx_state_space *model, ptrdiff_t t, const vec *y
 
 /* Update the mean, with the gains that update_cov kept. This overwrites y. */
 FX_INLINE void update_mean(const fx_state_space *model, vec *y, vec *kept, const vec *mixing,
-                           vec *mean, evidence *sum, ptrdiff_t n)
+                           vec *mean, evidence *sum, ptrdiff_t n, ptrdiff_t p)
 {
-    const ptrdiff_t p = model->observed;
     for (ptrdiff_t i = 0; i < p; i++, kept += KEPT(n)) {
         vec value = vec_select(is_seen(y[i]), y[i], vec_zero()), size = vec_mul(value, value);
-        if (model->correlated) {
+        if (p > 1 && model->correlated) {
             EACH(j, i) value = vec_fma(mixing[i * p + j], y[j], value);
             y[i] = value;
         }

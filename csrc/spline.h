@@ -8,8 +8,8 @@
 #define FX_MAX_SPLINE_AXES 4
 
 /* n knots cut a line into n + 1 pieces. Piece p >= 1 starts at origins[p], which is knot p - 1.
- * Piece 0 lies left of them all, and origins[0] is one knot spacing to the left. origins[n + 1] is
- * NaN, which ends a search. A piece's cubic is in powers of x - origins[p]. */
+ * Piece 0 lies left of them all, and origins[0] is one knot spacing to the left. Three infinities
+ * follow origins[n], and end a search. A piece's cubic is in powers of x - origins[p]. */
 typedef struct {
     ptrdiff_t n_knots; /* 2 to 2^26 */
     const double *origins;
@@ -35,8 +35,16 @@ FX_DECLARE(void, fx_piecewise, (const fx_axis *axis, const double *pieces, const
                                 ptrdiff_t count, const double *x, double *out, fx_runner *runner))
 #define fx_piecewise FX_KERNEL(fx_piecewise)
 
+/* With one sd, the expectation under a rule is a cubic in the mean until a node meets a knot.
+ * out[i][4] = that cubic between breaks[i] and breaks[i + 1], in powers of the distance from the
+ * first, for count pieces. */
+FX_DECLARE(void, fx_smooth_pieces, (const fx_axis *axis, const double *pieces, const fx_rule *rule,
+                                    ptrdiff_t count, const double *breaks, double *out,
+                                    fx_runner *runner))
+#define fx_smooth_pieces FX_KERNEL(fx_smooth_pieces)
+
 /* out[i] = the tensor-product spline at points[i][0 .. n_axes), for 2 to 4 axes. Its coefficients
- * have n_knots + 2 entries along each axis. */
+ * have n_knots + 2 entries along each axis. An even axis's basis is taken to be the B-splines. */
 FX_DECLARE(void, fx_spline, (const fx_axis *axes, ptrdiff_t n_axes, const double *coefficients,
                              ptrdiff_t count, const double *points, double *out, fx_runner *runner))
 #define fx_spline FX_KERNEL(fx_spline)

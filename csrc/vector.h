@@ -8,7 +8,7 @@
  *     vec_less(a, b)            a mask; vec_select(mask, a, b) takes a where it holds
  *     vec_sum(a)                over the lanes, in a fixed order
  *     vec_store_whole(p, a)     as int32, towards zero
- *     vec_load_rows(table, row, out)   out[k] holds table[4 * row[lane] + k], for k = 0 to 3
+ *     vec_load_fours(table, step, row, out)   out[k] holds table[step * row[lane] + k], for k < 4
  *     vec_scale(a, k)           a * 2^k, for whole |k| < 2000
  *     vec_exponent(a)           floor(log2 a), for normal a > 0
  *
@@ -32,6 +32,17 @@
 #endif
 
 #define FX_WHOLE 6755399441055744.0 /* 1.5 * 2^52: adding it rounds to a whole number */
+
+/* Ask for the cache line at an address that will be needed soon. */
+#if !defined(_MSC_VER)
+#define fx_prefetch(address) __builtin_prefetch(address)
+#elif defined(FX_X86) && !defined(FX_PLAIN_C)
+#define fx_prefetch(address) _mm_prefetch((const char *)(address), _MM_HINT_T0)
+#else
+#define fx_prefetch(address) ((void)(address))
+#endif
+
+#define vec_load_rows(table, row, out) vec_load_fours(table, 4, row, out)
 
 FX_INLINE vec vec_zero(void) { return vec_set(0.0); }
 FX_INLINE vec vec_abs(vec a) { return vec_max(vec_sub(vec_zero(), a), a); }

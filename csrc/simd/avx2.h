@@ -25,14 +25,14 @@ typedef __m256d vec_mask;
 #define vec_shift_down(a) _mm256_castsi256_pd(_mm256_srli_epi64(_mm256_castpd_si256(a), 52))
 #define vec_store_whole(p, a) _mm_storeu_si128((__m128i *)(p), _mm256_cvttpd_epi32(a))
 
-FX_INLINE void vec_load_rows(const double *table, const int32_t *row, vec out[4])
+FX_INLINE void vec_load_fours(const double *table, ptrdiff_t step, const int32_t *row, vec out[4])
 {
     for (int k = 0; k < 4; k += 2) {
         vec two[2]; /* columns k and k + 1 of rows (0, 2) and (1, 3) */
         for (int i = 0; i < 2; i++)
             two[i] = _mm256_insertf128_pd(
-                _mm256_castpd128_pd256(_mm_loadu_pd(table + 4 * row[i] + k)),
-                _mm_loadu_pd(table + 4 * row[i + 2] + k), 1);
+                _mm256_castpd128_pd256(_mm_loadu_pd(table + step * row[i] + k)),
+                _mm_loadu_pd(table + step * row[i + 2] + k), 1);
         out[k] = _mm256_unpacklo_pd(two[0], two[1]);
         out[k + 1] = _mm256_unpackhi_pd(two[0], two[1]);
     }

@@ -28,13 +28,13 @@ typedef __mmask8 vec_mask;
 #define vec_load_part(p, count) _mm512_maskz_loadu_pd((__mmask8)((1u << (count)) - 1), p)
 #define vec_store_part(p, a, count) _mm512_mask_storeu_pd(p, (__mmask8)((1u << (count)) - 1), a)
 
-FX_INLINE void vec_load_rows(const double *table, const int32_t *row, vec out[4])
+FX_INLINE void vec_load_fours(const double *table, ptrdiff_t step, const int32_t *row, vec out[4])
 {
     vec two[4]; /* rows (0, 2), (1, 3), (4, 6), (5, 7) */
     for (int k = 0; k < 4; k++) {
         const int32_t *first = row + k / 2 * 4 + k % 2;
-        two[k] = _mm512_insertf64x4(_mm512_castpd256_pd512(quad_load(table + 4 * first[0])),
-                                    quad_load(table + 4 * first[2]), 1);
+        two[k] = _mm512_insertf64x4(_mm512_castpd256_pd512(quad_load(table + step * first[0])),
+                                    quad_load(table + step * first[2]), 1);
     }
     vec even_low = _mm512_unpacklo_pd(two[0], two[1]), odd_low = _mm512_unpackhi_pd(two[0], two[1]);
     vec even_top = _mm512_unpacklo_pd(two[2], two[3]), odd_top = _mm512_unpackhi_pd(two[2], two[3]);

@@ -31,10 +31,11 @@ FX_INLINE vec vec_or(vec a, vec b)
     return vreinterpretq_f64_u64(vorrq_u64(vreinterpretq_u64_f64(a), vreinterpretq_u64_f64(b)));
 }
 
-FX_INLINE void vec_load_rows(const double *table, const int32_t *row, vec out[4])
+FX_INLINE void vec_load_fours(const double *table, ptrdiff_t step, const int32_t *row, vec out[4])
 {
     for (int k = 0; k < 4; k += 2) {
-        vec first = vec_load(table + 4 * row[0] + k), second = vec_load(table + 4 * row[1] + k);
+        vec first = vec_load(table + step * row[0] + k);
+        vec second = vec_load(table + step * row[1] + k);
         out[k] = vzip1q_f64(first, second);
         out[k + 1] = vzip2q_f64(first, second);
     }

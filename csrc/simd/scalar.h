@@ -25,10 +25,10 @@ FX_INLINE vec vec_scale(vec a, vec k) { return isnan(k) ? k : ldexp(a, (int)k); 
 FX_INLINE vec vec_exponent(vec a) { return logb(a); }
 FX_INLINE void vec_store_whole(int32_t *p, vec a) { *p = (int32_t)a; }
 
-FX_INLINE void vec_load_rows(const double *table, const int32_t *row, vec out[4])
+FX_INLINE void vec_load_fours(const double *table, ptrdiff_t step, const int32_t *row, vec out[4])
 {
     for (int k = 0; k < 4; k++)
-        out[k] = table[4 * row[0] + k];
+        out[k] = table[step * row[0] + k];
 }
 
 #include "split_quad.h"

@@ -30,10 +30,10 @@ FX_INLINE vec vec_select(vec_mask mask, vec a, vec b)
 
 FX_INLINE double vec_sum(vec a) { return _mm_cvtsd_f64(_mm_add_sd(a, _mm_unpackhi_pd(a, a))); }
 
-FX_INLINE void vec_load_rows(const double *table, const int32_t *row, vec out[4])
+FX_INLINE void vec_load_fours(const double *table, ptrdiff_t step, const int32_t *row, vec out[4])
 {
     for (int k = 0; k < 4; k++)
-        out[k] = _mm_set_pd(table[4 * row[1] + k], table[4 * row[0] + k]);
+        out[k] = _mm_set_pd(table[step * row[1] + k], table[step * row[0] + k]);
 }
 
 #include "split_quad.h"

@@ -13,8 +13,6 @@ from firmext.kernels import _kernels
 from firmext.kernels.quadrature import normal_rule
 from firmext.records import Floats
 
-_BUCKETS_PER_KNOT = 8
-
 
 def increasing(name: str, values: ArrayLike) -> Floats:
     """Check an axis: two or more finite numbers, strictly increasing."""
@@ -29,23 +27,12 @@ def increasing(name: str, values: ArrayLike) -> Floats:
             f"{name} must increase strictly, but {knots[place + 1]} follows {knots[place]}. "
             "Sort it, and remove repeats."
         )
+    if not 1e-100 < float(knots[-1]) - float(knots[0]) < 1e100:
+        raise SpecificationError(
+            f"{name} runs from {knots[0]} to {knots[-1]}, and the cube of that span is beyond the "
+            "range of doubles. Change its units."
+        )
     return knots
-
-
-class Pieces:
-    """The pieces that increasing knots cut a line into, as ``fx_axis`` in spline.h describes."""
-
-    def __init__(self, knots: Floats) -> None:
-        count, span = knots.size, knots[-1] - knots[0]
-        step = span / (count - 1)
-        self.origins = np.concatenate([[2 * knots[0] - knots[1]], knots, [np.nan]])
-        self.scale = 1 / step
-        self.buckets: np.ndarray | None = None
-        unevenness = np.abs(knots - knots[0] - step * np.arange(count)).max()
-        if unevenness > 1e-14 * span:
-            self.scale *= _BUCKETS_PER_KNOT
-            bucket = ((knots - self.origins[0]) * self.scale).astype(np.intp)
-            self.buckets = np.bincount(bucket + 1).cumsum(dtype=np.int32)
 
 
 class Axis:
@@ -58,7 +45,7 @@ class Axis:
     def __init__(self, knots: Floats, *, linear: bool = False) -> None:
         self.knots = knots
         self.linear = linear
-        self.pieces = Pieces(knots)
+        self.pieces = _kernels.Pieces(np.ascontiguousarray(knots, dtype=np.float64))
         inside = _hat_functions(knots) if linear else _b_splines(knots)
         self.basis = _with_straight_ends(inside, self.pieces.origins)
 
@@ -76,7 +63,7 @@ class Axis:
         """One function's cubic on each piece, as (pieces, 4 powers)."""
         first = np.clip(np.arange(-1, self.knots.size), 0, self.knots.size - 2)
         alive = coefficients[first[:, None] + np.arange(4)]
-        return np.einsum("pkb,pb->pk", self.basis, alive)
+        return np.einsum("pkb,pb->pk", self.basis, alive, out=_kernels.aligned(*alive.shape))
 
     def basis_weights(self, means: Floats, sd: Floats, nodes: int) -> Floats:
         """Each basis function's expectation under N(mean, sd²), a row a mean."""
@@ -168,11 +155,11 @@ def _hat_functions(knots: Floats) -> Floats:
 
 def _with_straight_ends(inside: Floats, origins: Floats) -> Floats:
     """Add the two outer pieces, which continue each function along its tangent."""
-    basis = np.zeros((len(inside) + 2, 4, 4))
+    basis = _kernels.aligned(len(inside) + 2, 4, 4)
     basis[1:-1] = inside
     basis[0, 0] = inside[0, 0] - (origins[1] - origins[0]) * inside[0, 1]
     basis[0, 1] = inside[0, 1]
-    width = origins[-2] - origins[-3]
+    width = origins[-1] - origins[-2]
     basis[-1, 0] = [1, width, width**2, width**3] @ inside[-1]
     basis[-1, 1] = [0, 1, 2 * width, 3 * width**2] @ inside[-1]
     return basis

@@ -112,8 +112,7 @@ def kalman_simulate(
         return np.empty((*normals.shape[:3], model.states))
     require_room("The paths", normals.size + periods * _history_size(model))
     paths = _kernels.kalman_simulate(model, data, normals, model.roots())
-    # A fault in any period reaches the first on the way back, or else lies in the last one's draws.
-    if not np.isfinite(paths[:, :, 0, 0] + paths[:, :, -1, -1]).all():
+    if np.isnan(paths[:, :, 0, 0].sum()):  # a fault anywhere makes the whole path NaN
         checks.finite_floats("draws", normals)
         _refuse(data, ~np.isfinite(paths.sum(axis=(1, 2, 3))))
     return paths
@@ -132,7 +131,7 @@ def _series(y: ArrayLike) -> Floats:
 def _history_size(model: StateSpace) -> int:
     """A bound on the doubles that a thread keeps for each period of the series in its lanes."""
     observed = len(model.design)
-    return 8 * ((model.states + 4) * (model.states + 2 * observed) + model.correlated * observed**2)
+    return 16 * ((model.states + 4) * (model.states + 2 * observed) + model.correlated * observed**2)
 
 
 def _estimates(data: Floats, model: StateSpace, *, smooth: bool) -> StateEstimates:

@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 from firmext import checks
 from firmext.errors import SpecificationError
 from firmext.kernels import _kernels
-from firmext.kernels.axis import Axis, Pieces, increasing
+from firmext.kernels.axis import Axis, increasing
 from firmext.kernels.quadrature import normal_rule
 from firmext.records import Floats
 
 _WEIGHTS_AT_ONCE = 2**20  # bounds the memory of an expectation in several dimensions
+_OUTER = np.array([1.0, 2.0])
 
 
 class CubicSpline:
@@ -99,7 +100,7 @@ def hermite_expectation(
         return _tensor_rule(spline, rows, spread, nodes).reshape(shape)
 
     axis, rule = spline._axes[0], (points, weights, spread.ravel())
-    if spread.size == 1 and len(rows) > 16 * nodes * axis.knots.size:
+    if spread.size == 1 and len(rows) > 4 * nodes * axis.knots.size:
         return _kernels.piecewise(*_smoothed(axis, spline._table, rule), rows.ravel()).reshape(
             shape
         )
@@ -122,21 +123,15 @@ def _tensor_rule(spline: CubicSpline, means: Floats, sd: Floats, nodes: int) -> 
 
 def _smoothed(
     axis: Axis, cubics: Floats, rule: tuple[Floats, Floats, Floats]
-) -> tuple[Pieces, Floats]:
+) -> tuple[_kernels.Pieces, Floats]:
     """With one common sd, the rule's sum is exactly a piecewise cubic in the mean. Build it.
 
     It has a break wherever a node meets a knot, and its derivatives are the sums of the spline's.
     """
     points, _, sd = rule
-    pieces = Pieces(np.unique(axis.knots[:, None] - sd * points))
-    origins = pieces.origins[:-1]
-    # The third derivative jumps at the breaks, so it is read inside each piece.
-    inside = np.append((origins[:-1] + origins[1:]) / 2, 2 * origins[-1] - origins[1])
-    derivative = cubics.reshape(-1, 4)
-    smoothed = np.empty((origins.size, 4))
-    for power in range(4):
-        at = inside if power == 3 else origins
-        smoothed[:, power] = _kernels.piecewise(axis.pieces, derivative.ravel(), at, rule)
-        derivative = np.roll(derivative * np.arange(4), -1, axis=1) / (power + 1)
-    smoothed[[0, -1], 2:] = 0  # the ends are straight, without rounding
-    return pieces, smoothed.ravel()
+    breaks = (axis.knots - sd * points[:, None]).ravel()
+    breaks.sort()  # a repeated break makes a piece with no width, in which no mean can fall
+    step = (axis.knots[-1] - axis.knots[0]) / axis.knots.size
+    # Two more breaks keep the outer pieces clear of rounding at the outermost true ones.
+    padded = np.concatenate([breaks[0] - step * _OUTER[::-1], breaks, breaks[-1] + step * _OUTER])
+    return _kernels.Pieces(padded[1:-1]), _kernels.smooth_pieces(axis.pieces, cubics, padded, rule)

@@ -1,5 +1,6 @@
 # Wrappers for splines and their quadrature.
 
+from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int32_t
 
 cdef extern from "spline.h" nogil:
@@ -18,6 +19,8 @@ cdef extern from "spline.h" nogil:
         const double *sd
     void fx_piecewise(const fx_axis *, const double *, const fx_rule *, ptrdiff_t, const double *,
                       double *, fx_runner *)
+    void fx_smooth_pieces(const fx_axis *, const double *, const fx_rule *, ptrdiff_t,
+                          const double *, double *, fx_runner *)
     void fx_spline(const fx_axis *, ptrdiff_t, const double *, ptrdiff_t, const double *, double *,
                    fx_runner *)
     void fx_basis_weights(const fx_axis *, const fx_rule *, ptrdiff_t, const double *, double *,
@@ -26,21 +29,60 @@ cdef extern from "spline.h" nogil:
                      double *, fx_runner *)
 
 
-cdef fx_axis read_axis(pieces, basis) except *:
-    """Point an fx_axis into a Pieces object, and into a table of basis functions if any."""
+cdef enum:
+    BUCKETS_PER_KNOT = 4
+
+
+cdef class Pieces:
+    """The pieces that increasing knots cut a line into, as fx_axis in spline.h describes."""
+
     cdef fx_axis axis
-    cdef const int32_t[::1] buckets = pieces.buckets
-    axis.n_knots = len(pieces.origins) - 2
-    axis.origins = address(pieces.origins, axis.n_knots + 2)
-    axis.scale = pieces.scale
-    require(2 <= axis.n_knots <= 2**26, "2 to 2^26 knots")
-    if buckets is None:
-        axis.n_buckets, axis.buckets = axis.n_knots + 1, NULL
-    else:
-        axis.n_buckets = buckets.shape[0] - 1
-        axis.buckets = &buckets[0]
-        require(axis.n_buckets > 0 and buckets[axis.n_buckets] == axis.n_knots, "full buckets")
-    axis.basis = NULL
+    cdef readonly object origins  # of each piece
+    cdef object buckets
+
+    def __cinit__(self, const double[::1] knots not None):
+        cdef ptrdiff_t n = knots.shape[0], k
+        require(2 <= n <= 2**26, "2 to 2^26 knots")
+        cdef double span = knots[n - 1] - knots[0], step = span / (n - 1)
+        cdef bint even = True
+        padded = np.empty(n + 4)
+        cdef double[::1] origins = padded
+        origins[0], origins[n + 1 :] = knots[0] - (knots[1] - knots[0]), INFINITY
+        for k in range(n):
+            origins[k + 1] = knots[k]
+            even &= fabs(knots[k] - knots[0] - step * k) <= 1e-14 * span
+        require(1e-300 < step and knots[n - 1] - origins[0] < 1e300, "knots in increasing order")
+        self.origins = padded[: n + 1]
+        self.axis.n_knots, self.axis.origins, self.axis.scale = n, &origins[0], 1 / step
+        self.axis.n_buckets, self.axis.buckets, self.axis.basis = n + 1, NULL, NULL
+        if not even:
+            self.fill_buckets()
+
+    cdef int fill_buckets(self) except -1:
+        cdef const double *origins = self.axis.origins
+        cdef ptrdiff_t n = self.axis.n_knots, k
+        cdef double scale = BUCKETS_PER_KNOT * self.axis.scale
+        cdef ptrdiff_t last = <ptrdiff_t>((origins[n] - origins[0]) * scale)
+        cdef int32_t below = 0
+        self.buckets = np.zeros(last + 2, dtype=np.int32)
+        cdef int32_t[::1] buckets = self.buckets
+        for k in range(1, n + 1):
+            require(origins[k - 1] <= origins[k] <= origins[n], "knots in increasing order")
+            buckets[<ptrdiff_t>((origins[k] - origins[0]) * scale) + 1] += 1
+        for k in range(last + 2):
+            below += buckets[k]
+            buckets[k] = below
+        self.axis.scale, self.axis.n_buckets, self.axis.buckets = scale, last + 1, &buckets[0]
+        return 0
+
+    def __reduce__(self):
+        return Pieces, (self.origins[1:],)
+
+
+cdef fx_axis read_axis(Pieces pieces, basis) except *:
+    """Point an fx_axis into a Pieces object, and into a table of basis functions if any."""
+    require(pieces is not None, "pieces")
+    cdef fx_axis axis = pieces.axis
     if basis is not None:
         axis.basis = address(basis, 16 * (axis.n_knots + 1))
     return axis
@@ -71,6 +113,21 @@ def piecewise(pieces, cubics, const double[::1] x not None, tuple rule=None):
             chosen = &quadrature
         with Runner() as runner, nogil:
             fx_piecewise(&axis, table, chosen, x.shape[0], &x[0], &out[0], &runner.c)
+    return result
+
+
+def smooth_pieces(pieces, cubics, const double[::1] breaks not None, tuple rule not None):
+    """Return the expectation's cubic between each pair of breaks, under a rule with one sd."""
+    cdef fx_axis axis = read_axis(pieces, None)
+    cdef const double *table = address(cubics, 4 * (axis.n_knots + 1))
+    cdef fx_rule quadrature = read_rule(rule, 1)
+    cdef ptrdiff_t count = breaks.shape[0] - 1
+    cdef Runner runner
+    require(count > 0, "two breaks")
+    result = aligned(4 * count)
+    cdef double[::1] out = result
+    with Runner() as runner, nogil:
+        fx_smooth_pieces(&axis, table, &quadrature, count, &breaks[0], &out[0], &runner.c)
     return result
 
 

@@ -25,5 +25,7 @@ void check_likelihood(void);
 void check_transitions(void);
 void check_fixed_points(void);
 void check_splines(void);
+void check_kalman(void);
+void check_random_grid(void);
 
 #endif

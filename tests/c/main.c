@@ -37,7 +37,7 @@ int main(void)
 {
     void (*const groups[])(void) = {
         check_exp_and_log,  check_normal,  check_logit, check_likelihood, check_transitions,
-        check_fixed_points, check_splines,
+        check_fixed_points, check_splines, check_kalman, check_random_grid,
     };
     for (int i = 0; i < COUNT(groups); i++) {
         groups[i]();
