@@ -115,7 +115,7 @@ static int out_of_range(const sums *s)
     EACH_VEC(v) {
         faults = vec_select(vec_less(s->total[v], vec_set(1e-100)), one, faults);
         for (ptrdiff_t c = 0; c < s->columns; c++)
-            faults = vec_select(vec_less(vec_set(1e300), vec_abs(s->weighted[c][v])), one, faults);
+            faults = vec_select(vec_less(vec_abs(s->weighted[c][v]), vec_set(1e300)), faults, one);
     }
     return vec_sum(faults) > 0;
 }

@@ -69,7 +69,8 @@ static void locate_unevenly(const fx_axis *axis, const double *x, ptrdiff_t coun
     for (ptrdiff_t i = 0; i < padded; i++)
         first[i] = buckets[bucket[i]];
     FX_EACH_VEC(i, left, 0, count, {
-        const vec point = vec_get(x + i, left), finite = vec_min(point, vec_set(DBL_MAX));
+        const vec point = vec_get(x + i, left);
+        const vec finite = vec_min(vec_max(point, start), vec_set(DBL_MAX));
         vec next[4];
         vec_load_fours(origins, 1, first + i, next);
         const vec_mask in_first = vec_less(finite, next[1]), by_second = vec_less(finite, next[2]);

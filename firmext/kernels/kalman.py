@@ -131,7 +131,9 @@ def _series(y: ArrayLike) -> Floats:
 def _history_size(model: StateSpace) -> int:
     """A bound on the doubles that a thread keeps for each period of the series in its lanes."""
     observed = len(model.design)
-    return 16 * ((model.states + 4) * (model.states + 2 * observed) + model.correlated * observed**2)
+    return 16 * (
+        (model.states + 4) * (model.states + 2 * observed) + model.correlated * observed**2
+    )
 
 
 def _estimates(data: Floats, model: StateSpace, *, smooth: bool) -> StateEstimates:
@@ -141,17 +143,18 @@ def _estimates(data: Floats, model: StateSpace, *, smooth: bool) -> StateEstimat
         return StateEstimates(mean=mean, cov=cov, loglik=np.zeros(series))
     require_room("The states' moments", periods * (series * n * (n + 1) + _history_size(model)))
     mean, cov, loglik = _kernels.kalman(model, data, smooth)
-    if (failed := np.isnan(loglik)).any():
-        _refuse(data, failed)
+    if not np.isfinite(loglik.sum()):
+        _refuse(data, np.isnan(loglik))
     return StateEstimates(mean=mean, cov=cov, loglik=loglik)
 
 
 def _refuse(data: Floats, failed: np.ndarray) -> None:
-    """Name the cause of a failure. Looking for it first would slow every call."""
+    """Name the cause of a failure, if any. Looking for it first would slow every call."""
     if np.isinf(data).any():
         where = tuple(map(int, np.argwhere(np.isinf(data))[0]))
         raise SpecificationError(f"y holds {data[where]} at {where}. Mark missing values with NaN.")
-    raise EstimationError(
-        f"Series {int(np.argmax(failed))} has no finite states. Either they overflow, "
-        "as under an explosive transition, or the series contradicts a model without noise."
-    )
+    if failed.any():
+        raise EstimationError(
+            f"Series {int(np.argmax(failed))} has no finite states. Either they overflow, as under "
+            "an explosive transition, or the series contradicts a model without noise."
+        )

@@ -1,9 +1,12 @@
+import pickle
+import tracemalloc
+
 import numpy as np
 import pytest
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 from scipy.stats import norm
 
-from firmext import dynamic
+from firmext import SpecificationError, dynamic
 from firmext.dynamic import RandomGrid
 
 PERSISTENCE, SD = np.array([-0.544, 0.954, 0.8]), np.sqrt([0.280, 0.708, 0.06**2])
@@ -81,3 +84,73 @@ def test_solves_as_a_transition_with_the_same_matrix_does(discount):
     dense = dynamic.solve(payoffs, [None, dynamic.Transition([matrix(grid)])], discount=discount)
     assert ours.converged
     np.testing.assert_allclose(ours.value, dense.value, atol=1e-8)
+
+
+@pytest.mark.parametrize("points", ["halton", "random"])
+@pytest.mark.parametrize(("density", "spread"), [("uniform", 4), ("gaussian", 1.3)])
+def test_refining_keeps_the_nodes_and_nears_the_true_expectation(points, density, spread):
+    coarse = drawn(500, points=points, density=density, spread=spread * STATIONARY_SD, seed=3)
+    fine, errors = coarse.refine(64), []
+    np.testing.assert_array_equal(fine.nodes[:500], coarse.nodes)
+    states = np.random.default_rng(0).uniform(-1, 1, (200, 3)) * STATIONARY_SD
+    truth = np.cos(mean(states).sum(axis=1)) * np.exp(-SD @ SD / 2)
+    for grid in (coarse, fine):
+        errors.append((grid.expect(np.cos(grid.nodes.sum(axis=1)), at=states) - truth).std())
+    assert errors[1] < errors[0] / 4
+    assert errors[1] < {"halton": 0.01, "random": 0.04}[points]
+
+
+def test_a_coarse_solution_starts_a_fine_one():
+    def payoffs(grid):
+        return [0.0, grid.nodes @ [0.3, 0.2, 1.0]]
+
+    coarse = drawn(256)
+    fine, rough = coarse.refine(), dynamic.solve(payoffs(coarse), [None, coarse], discount=0.9)
+    leave, stay = payoffs(fine)
+    start = logsumexp([leave + 0 * stay, stay + 0.9 * coarse.expect(rough.value, at=fine.nodes)], 0)
+    cold = dynamic.solve(payoffs(fine), [None, fine], discount=0.9)
+    warm = dynamic.solve(payoffs(fine), [None, fine], discount=0.9, start=start)
+    np.testing.assert_allclose(warm.value, cold.value, atol=1e-9)
+    assert np.abs(start - cold.value).mean() < 0.2 * cold.value.mean()
+
+
+def test_a_grid_too_large_to_store_is_recomputed_in_little_memory():
+    grid = drawn(8000)
+    tracemalloc.start()
+    arrived = grid.advance(np.ones(8000))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert arrived.sum() == pytest.approx(8000)
+    assert peak < 5e6
+
+
+def test_a_used_grid_can_go_to_a_worker():
+    grid = drawn(50)
+    wanted = grid.advance(grid.expect(grid.nodes.T))
+    sent = pickle.loads(pickle.dumps(grid))
+    np.testing.assert_array_equal(sent.advance(sent.expect(grid.nodes.T)), wanted)
+
+
+FIXED = RandomGrid([0.0, 1.0], [0.1, 0.9], 1)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: RandomGrid([0, 1], [0, 1, 2], 1), r"a row for each state, so shape \(2, 1\)"),
+        (lambda: RandomGrid([0, 1], [0, np.nan], 1), "mean must be finite"),
+        (lambda: RandomGrid.draw([0, 1], 1, spread=1), "mean must be a function"),
+        (lambda: drawn(10, spread=0), "spread must be above zero"),
+        (lambda: drawn(10, spread=[1, 1]), "one for each of the 3 axes"),
+        (lambda: drawn(10, points="sobol"), "'halton', 'random'"),
+        (lambda: drawn(10, density="normal"), "density='normal'"),
+        (lambda: drawn(10**13), r"would need [\d,.]+ GB"),
+        (lambda: RandomGrid(np.arange(1e6), abs, 1, memory=10**13).expect(np.ones(10**6)), "GB"),
+        (lambda: FIXED.refine(), "Only a grid from RandomGrid.draw"),
+        (lambda: FIXED.expect([1, 2], at=[0.5]), "needs the mean as a function"),
+        (lambda: FIXED.advance([1, 2, 3]), "distribution must have the grid's shape"),
+    ],
+)
+def test_bad_input_is_refused(call, message):
+    with pytest.raises(SpecificationError, match=message):
+        call()

@@ -1,3 +1,5 @@
+from fractions import Fraction
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -5,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
-from firmext import kernels
+from firmext import EstimationError, SpecificationError, kernels
 
 
 def random_model(generator, states, observed, noise="full"):
@@ -144,3 +146,109 @@ def test_simulated_paths_have_the_exact_joint_distribution(isa, states, observed
         moves = (drawn[1:] - drawn[0]).reshape(periods * width, -1)
         np.testing.assert_allclose(drawn[0], mean, atol=1e-9)
         np.testing.assert_allclose(moves.T @ moves, cov, atol=1e-9)
+
+
+def exactly(y, model):
+    """Smoothed moments of two independent AR(1) states, in rational arithmetic."""
+    exact, periods = np.vectorize(Fraction, otypes=[object]), len(y)
+    roots, shocks, first = (
+        exact(model[name].diagonal()) for name in ("transition", "state_cov", "initial_cov")
+    )
+    mean, cov = exact(np.zeros(2 * periods)), exact(np.zeros((2 * periods, 2 * periods)))
+    for k in range(2):
+        variance = first[k]
+        for t in range(periods):
+            later = [variance * roots[k] ** lag for lag in range(periods - t)]
+            cov[2 * t + k, 2 * t + k :: 2] = cov[2 * t + k :: 2, 2 * t + k] = later
+            variance = roots[k] ** 2 * variance + shocks[k]
+    for t in np.flatnonzero(~np.isnan(y)):
+        with_sum = cov[2 * t] + cov[2 * t + 1]
+        gain = with_sum / (with_sum[2 * t] + with_sum[2 * t + 1])
+        mean = mean + gain * (Fraction(y[t]) - mean[2 * t] - mean[2 * t + 1])
+        cov = cov - np.outer(gain, with_sum)
+    return mean.astype(float).reshape(-1, 2), by_period(cov.astype(float), periods)
+
+
+@pytest.mark.parametrize("gap", [1e-4, 1e-8, 1e-10])
+@pytest.mark.parametrize("late", [0, 2])
+def test_near_unit_root_without_noise_against_exact_arithmetic(isa, gap, late):
+    model = two_components((-0.5, 1 - gap))
+    y = np.array([np.nan] * late + [3.0, 2.5, np.nan, 4.0, 3.5])
+    result, (mean, cov) = kernels.kalman_smooth(y[None, :, None], **model), exactly(y, model)
+    atol = 1e-13 + 1e-15 / gap * bool(late)  # before any data, rounding scales with the variance
+    np.testing.assert_allclose(result.mean[0], mean, atol=atol)
+    np.testing.assert_allclose(result.cov[0], cov, atol=atol)
+
+
+def test_a_long_series_in_any_units(isa):
+    model, y = two_components(), with_gaps(np.random.default_rng(0), 1, 5000, 1)
+    base = kernels.kalman_smooth(y, **model)
+    for unit in (1e-40, 1e40):
+        scaled = {name: each * unit**2 if "cov" in name else each for name, each in model.items()}
+        result = kernels.kalman_smooth(unit * y, **scaled)
+        np.testing.assert_allclose(result.mean / unit, base.mean, atol=1e-12)
+        jacobian = np.isfinite(y).sum() * np.log(unit)
+        np.testing.assert_allclose(result.loglik + jacobian, base.loglik, rtol=1e-12)
+
+
+def test_a_known_observation_adds_nothing_unless_it_contradicts(isa):
+    model = random_model(np.random.default_rng(1), 3, 1, "none")
+    y = with_gaps(np.random.default_rng(2), 2, 6, 1)
+    y[1, 0] = 1
+    once = kernels.kalman_smooth(y, **model)
+    model.update(design=model["design"] * [[1], [0.3]], obs_cov=np.zeros((2, 2)))
+    both = y * [1, 0.3]
+    both[1, 0, 1] += 0.01
+    twice = kernels.kalman_smooth(both, **model)
+    np.testing.assert_allclose(twice.mean, once.mean, atol=1e-10)
+    np.testing.assert_allclose(twice.loglik, [once.loglik[0], -np.inf])
+    with pytest.raises(EstimationError, match=r"Series 1 .* contradicts"):
+        kernels.kalman_simulate(both, **model, draws=np.zeros((2, 3, 6, 3)))
+
+
+def test_awkward_arrays(isa):
+    model, y = two_components(), with_gaps(np.random.default_rng(0), 20, 6, 1).round(1) * 10
+    wanted = kernels.kalman_smooth(y, **model).mean
+    y.flags.writeable = False
+    loose = model | {"design": [1, 1], "obs_cov": 0, "state_cov": model["state_cov"].T}
+    np.testing.assert_array_equal(kernels.kalman_smooth(y[::2], **loose).mean, wanted[::2])
+    single = kernels.kalman_smooth(np.asfortranarray(y, dtype=np.float32), **model)
+    np.testing.assert_allclose(single.mean, wanted, atol=1e-5)
+    assert kernels.kalman_smooth(y[:0], **model).cov.shape == (0, 6, 2, 2)
+    assert kernels.kalman_smooth(y[:, :0], **model).loglik.tolist() == [0] * 20
+    assert kernels.kalman_simulate(y, **model, draws=np.zeros((20, 0, 6, 2))).size == 0
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"y": np.zeros((3, 4))}, r"y\[..., None\]"),
+        ({"y": [[[0], [np.inf], [1]]]}, r"y holds inf at \(0, 1, 0\)"),
+        ({"y": [[[-np.inf]]]}, "y holds -inf"),
+        ({"transition": np.ones((2, 3))}, r"transition must have shape \(2, 2\)"),
+        ({"design": np.ones((2, 1))}, r"design must have shape \(1, 2\)"),
+        ({"initial_mean": [0, np.nan]}, "initial_mean must be finite"),
+        ({"state_cov": [[1, 0.5], [0, 1]]}, "state_cov must be symmetric"),
+        ({"initial_cov": [[1, 2], [2, 1]]}, "positive semidefinite.* -1"),
+        ({"obs_cov": -1e-9}, "obs_cov must be positive semidefinite"),
+        ({"draws": np.zeros((1, 3, 2))}, r"draws must have shape \(1, replicates, 3, 2\)"),
+        ({"draws": np.zeros((1, 1, 3, 2)), "obs_cov": 1}, r"replicates, 3, 3\)"),
+        ({"draws": [[[[0, 0, np.nan]] * 3]], "obs_cov": 1}, "draws must be finite"),
+    ],
+)
+def test_bad_input_is_refused(changes, message):
+    call = kernels.kalman_simulate if "draws" in changes else kernels.kalman_smooth
+    with pytest.raises(SpecificationError, match=message):
+        call(**{"y": np.zeros((1, 3, 1)), **two_components(), **changes})
+
+
+def test_overflow_is_refused(isa):
+    y = np.full((1, 400, 1), np.nan)
+    with pytest.raises(EstimationError, match="overflow"):
+        kernels.kalman_smooth(y, 10, 1, 1, 1, 0, 1)
+
+
+def test_results_too_large_for_memory_are_refused():
+    one = np.eye(2000)
+    with pytest.raises(SpecificationError, match=r"would need [\d,.]+ GB"):
+        kernels.kalman_smooth(np.zeros((1000, 1000, 1)), one, one, one[0], 1, one[0], one)

@@ -116,6 +116,7 @@ LINE = CubicSpline([[0, 1]], [0, 1])
         (lambda: CubicSpline([[0, 1]] * 5, np.zeros((2,) * 5)), "1 to 4 axes"),
         (lambda: CubicSpline([[0]], [1]), "two or more points"),
         (lambda: CubicSpline([[0, 1, 1]], [1, 2, 3]), "increase strictly"),
+        (lambda: CubicSpline([[0, 1e200]], [1, 2]), "Change its units"),
         (lambda: CubicSpline([[0, 1]], [1, np.nan]), "values must be finite"),
         (lambda: CubicSpline([[0, 1]], [1, 2, 3]), "shape of the axes"),
         (lambda: CubicSpline([[0, 1]] * 2, np.eye(2))(np.zeros((4, 3))), r"shape \(m, 2\)"),
@@ -130,3 +131,14 @@ LINE = CubicSpline([[0, 1]], [0, 1])
 def test_bad_input_is_refused(call, message):
     with pytest.raises(SpecificationError, match=message):
         call()
+
+
+@pytest.mark.parametrize("even", [True, False])
+@pytest.mark.parametrize("shape", [(20, 19, 18), (8, 7, 6, 9)])
+def test_many_points_are_sorted_with_the_same_answer(shape, even):
+    axes, values, _ = example(shape, even)
+    points = np.random.default_rng(1).uniform(-2, 3.5, (9001, len(shape)))
+    points[:3, 1] = np.nan, np.inf, -1e300
+    spline = CubicSpline(axes, values)
+    few_at_a_time = np.concatenate([spline(part) for part in np.array_split(points, 50)])
+    np.testing.assert_array_equal(spline(points), few_at_a_time)
