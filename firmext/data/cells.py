@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from firmext.data.files import warn
-from firmext.data.ids import INTEGER, ROUNDED, as_integers
+from firmext.data.ids import INTEGER, ROUNDED, alike, as_integers
 from firmext.records import Ints
 
 #: How Stata, SAS, R, SQL and spreadsheets write a missing number, in lower case.
@@ -117,14 +117,7 @@ class Cells:
         """Integers if that can merge no two ids, else text. Only "" and "." are missing."""
         if whole := as_integers(self.written):
             return self.spread(np.array(whole, dtype=np.int64))
-        odd = list(filterfalse(str.isdigit, self.written))
-        doubt = None
-        if rounded := next(filter(ROUNDED.fullmatch, (cell for cell in odd if "+" in cell)), None):
-            doubt = f"{rounded}, which a spreadsheet has rounded. Export the ids again, as text"
-        elif mark := _lone_mark(odd, len(self.written)):
-            doubt = f"{mark} among numbers. If it means a missing id, remove those rows"
-        if doubt:
-            warn(f"Different plants may have merged: column {self.name!r} has the id {doubt}.")
+        self._warn_of_doubtful_ids()
         cells = np.array(self.written, dtype=object)
         return self._as_text(np.where(cells == ".", "", cells))
 
@@ -146,6 +139,26 @@ class Cells:
         """A column, from a value for each distinct cell."""
         spread = pd.Series(values).array.take(self.codes)
         return pd.Series(spread, self.index, name=self.name, copy=False)
+
+    def _warn_of_doubtful_ids(self) -> None:
+        """Name rows, not ids, since a report repeats these warnings."""
+        odd, doubt = list(filterfalse(str.isdigit, self.written)), None
+        if rounded := next(filter(ROUNDED.fullmatch, (cell for cell in odd if "+" in cell)), None):
+            doubt = (
+                f"an id at row {self.row(self.written.index(rounded))} with an exponent, which a "
+                "spreadsheet has rounded. Export the ids again, as text"
+            )
+        elif mark := _lone_mark(odd, len(self.written)):
+            doubt = f"the id {mark} among numbers. If it means a missing id, remove those rows"
+        if doubt:
+            warn(f"Different plants may have merged: column {self.name!r} has {doubt}.")
+        if pair := alike(odd):
+            first, second = (self.row(self.written.index(odd[place])) for place in pair)
+            warn(
+                f"The codes in column {self.name!r} at rows {first} and {second} differ only in "
+                "letter case, letter width or a final point, and count as two. If they are one, "
+                "spell them alike."
+            )
 
     def _around_strays(self, decimal: str) -> list[str]:
         """Write a column's numbers plainly, so that a later message names the cell that is none."""

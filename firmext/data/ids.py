@@ -1,6 +1,7 @@
-"""Ids that are whole numbers in a spreadsheet's dress, and ids that may have lost digits."""
+"""Ids that are whole numbers in a spreadsheet's dress, and ids that may be mistyped."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 
@@ -19,6 +20,22 @@ def as_integers(ids: Sequence[str]) -> list[str] | None:
     for digits in _undressed(ids):
         if all(map(INTEGER.fullmatch, digits)) and len(set(digits)) == len(set(ids)):
             return digits
+    return None
+
+
+def loosely(cells: Sequence[str]) -> list[str]:
+    """Codes without what a typist varies: letter case, the width of letters, and a final point."""
+    text = unicodedata.normalize("NFKC", "\0".join(cells)).casefold()
+    return f"{text}\0".replace(".\0", "\0").split("\0")[:-1]
+
+
+def alike(ids: Sequence[str]) -> tuple[int, int] | None:
+    """The positions of two different ids that may be one, typed in two ways."""
+    loose, first = loosely(ids), dict[str, int]()
+    if len(set(loose)) < len(loose):
+        for place, cell in enumerate(loose):
+            if cell and ids[earlier := first.setdefault(cell, place)] != ids[place]:
+                return earlier, place
     return None
 
 

@@ -16,6 +16,7 @@ TITLE_ROWS = 100  #: the header is looked for in this many rows
 _UNIT_ROWS = 3
 _NUMERALS = "0123456789.,+- "
 _NOTE = re.compile(r"[#*]|[^\W\d][\w .]*:( |$)|(\(\w\)|\[\w\]|\w[/)]) \w")  # "Source: ", "(1) In"
+_SUM = re.compile(r"(grand )?(total[es]?|total general|sum|summe|gesamt|合计|合計|итого):?", re.I)
 
 Row = Sequence[str]
 
@@ -55,11 +56,13 @@ def spell(header: Row, request: Request) -> list[str]:
 
 def data_rows(row: Callable[[int], Row], count: int, header: Row, request: Request) -> slice:
     """Which of the filled rows below the header are data. ``row`` gives one, by its position."""
-    while count and _is_note(row(count - 1), len(header)):
+    names = spell(header, request)
+    while count and (
+        _is_note(last := row(count - 1), len(header)) or _is_sum(last, names, request)
+    ):
         count -= 1
     if not count:
         raise DataError("The file has no data below its header. Export the data again.")
-    names = spell(header, request)
     top = [row(position) for position in range(min(count, _UNIT_ROWS + 1))]
     first = next((n for n, cells in enumerate(top) if any(map(is_number, cells))), 0)
     units = all(_is_units(cells, top[first], names, request) for cells in top[:first])
@@ -76,6 +79,14 @@ def _is_note(row: Row, width: int) -> bool:
         return not could_be_data
     # What is left may be a sentence that its own commas have split.
     return len(row) != width and all(" " in cell and not is_number(cell) for cell in filled)
+
+
+def _is_sum(row: Row, names: Row, request: Request) -> bool:
+    """Whether a row at the foot adds up the others: it says so, and lacks one of the keys."""
+    cells = dict(zip(names, row, strict=False))
+    first = next(cell for cell in row if cell.strip())
+    keyed = all(map(cells.get, request.keys or names)) and cells.get(request.time or "") != first
+    return bool(_SUM.fullmatch(first)) and not keyed
 
 
 def _is_units(row: Row, below: Row, names: Row, request: Request) -> bool:

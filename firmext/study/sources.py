@@ -9,6 +9,8 @@ import pandas as pd
 
 from firmext import checks
 from firmext.data import Panel, columns, read_panel
+from firmext.data.files import warn
+from firmext.data.ids import loosely
 from firmext.data.reading import read_table
 from firmext.errors import DataError, SpecificationError, concerning, suggest
 from firmext.records import Bools
@@ -114,7 +116,22 @@ def _matches(frame: pd.DataFrame, where: Conditions) -> Bools:
                 known = column.dropna().unique()
                 raise DataError(f"No row has {name} = {value!r}. {suggest(value, known)}")
             chosen |= equal
+        _warn_of_near_misses(column, chosen)
         keep &= chosen
     if not keep.any():
         raise DataError(f"No row meets all of {dict(where)}. Loosen one of the conditions.")
     return keep
+
+
+def _warn_of_near_misses(column: pd.Series, chosen: Bools) -> None:
+    if column.dtype.kind != "O":
+        return
+    wanted = set(loosely([str(value) for value in column[chosen].unique()]))
+    others = column[~chosen].dropna().drop_duplicates()
+    for row, loose in zip(others.index, loosely([str(value) for value in others]), strict=False):
+        if loose in wanted:
+            warn(
+                f"where leaves out row {row}, whose {column.name} differs from a chosen value only "
+                "in letter case, letter width or a final point. To keep it, list both spellings."
+            )
+            return

@@ -9,6 +9,8 @@ from numpy.testing import assert_array_equal
 
 import firmext as fx
 from firmext.data.delimited import read_text
+from firmext.data.reading import read_table
+from firmext.study.sources import build_panel
 
 CLEAN = "plant,year,sales\nMuñoz,2000,1234.5\nMuñoz,2001,\nÉvora,2000,-0.25\n"
 EUROPEAN = "plant;year;sales\nMuñoz;2000;1.234,5\nMuñoz;2001;\nÉvora;2000;-0,25\n"
@@ -47,6 +49,8 @@ SAVED = {
     "a currency": CLEAN.replace("1234.5", '"$1,234.50"').replace("-0.25", "-$0.25"),
     "a row of units": CLEAN.replace("sales\n", "sales\n,,(1000 pesos)\n"),
     "a row of labels": CLEAN.replace("sales\n", "sales\nPlant's name,Survey year,Sales\n"),
+    "a row of totals": CLEAN + "Total,,1234.25\nSource: census",
+    "totals under the years": CLEAN + ",Total,1234.25",
     "a footnote": CLEAN + '(1) Pesos of 1995, deflated by us\n"Sales" are net',
     "years with thousands": CLEAN.replace("2000", '"2,000"').replace("2001", '"2,001"'),
     "part UTF-8, part Windows": CLEAN[:36].encode() + CLEAN[36:].encode("cp1252"),
@@ -96,6 +100,30 @@ def test_ids_that_numbers_would_merge_stay_text(read, ids):
 )
 def test_ids_that_are_whole_numbers_are_integers(read, ids):
     assert read(table(*ids, key=True)).frame["plant"].tolist() == [7, 1001]
+
+
+@pytest.mark.parametrize("other", ["ACME", "Acme.", "Ａｃｍｅ"])
+def test_ids_that_may_be_one_mistyped_raise_a_warning_that_names_neither(read, other):
+    with pytest.warns(fx.FirmextWarning, match="at rows 3 and 4 differ only") as caught:
+        assert read(table("b", "Acme", other, key=True)).frame["plant"].nunique() == 3
+    assert "acme" not in str(caught[0].message).lower()
+
+
+def test_a_condition_that_nearly_matches_raises_a_warning(tmp_path):
+    (tmp_path / "plants.csv").write_text("plant,year,town\n1,2000,Cali\n2,2000,x\n3,2000,CALI")
+    data = {"path": "plants.csv", "entity": "plant", "time": "year", "where": {"town": "Cali"}}
+    with pytest.warns(fx.FirmextWarning, match="where leaves out row 4"):
+        assert len(build_panel(data, tmp_path)) == 1
+
+
+def test_a_yearly_table_loses_its_row_of_totals(tmp_path):
+    (path := tmp_path / "yearly.csv").write_text("year,rer\n2000,1\nTotal,1")
+    options = {"ids": (), "time": "year", "decimal": None, "encoding": None, "missing": ()}
+    assert read_table(path, ["year"], **options).to_numpy().tolist() == [[2000, 1]]
+
+
+def test_a_plant_named_total_is_kept(read):
+    assert len(read(CLEAN + "Total,2000,99")) == 4
 
 
 def test_ids_with_too_few_digits_shown_raise_a_warning(read):
@@ -228,7 +256,7 @@ def test_a_guessed_encoding_is_named_in_a_warning(read):
         ),
         (table("1,5", "2,5", separator=","), {}, "Row 2, .* has 4 cells"),
         (CLEAN + "Évora,2001", {}, "Row 5, which starts with 'Évora', has 2 cells"),
-        (CLEAN + "Total,,99", {}, "has no value at row 5 of the file"),
+        (CLEAN + "Totana,,99", {}, "has no value at row 5 of the file"),
         (table('"open', "2"), {}, "Row 2 has a quotation mark"),
         (table("1", ".", key=True), {}, "is empty at row 3 of the file"),
         (CLEAN, {"entity": "plants"}, "plants.csv: The file has no column 'plants'. Did you mean"),
