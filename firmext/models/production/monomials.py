@@ -82,7 +82,7 @@ def design(variables: Sequence[Floats], degree: int, others: Sequence[Floats]) -
 
 
 def centred(values: Floats) -> Floats:
-    return values - values.mean()
+    return values - np.add.reduce(values) / values.size  # mean() takes longer to start than to sum
 
 
 def standardised(values: Floats) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 from firmext.errors import EstimationError
 from firmext.estimation.convergence import Convergence
 from firmext.models.production import _kernels
-from firmext.models.production.monomials import design
+from firmext.models.production.monomials import layout, standardised
 from firmext.records import Floats
 
 _TOL = 1e-12  # on the log-likelihood, per row, that one more step would gain
@@ -21,28 +21,39 @@ class Survival:
     def __init__(
         self, exits: Floats, flexible: Iterable[Floats], degree: int, shifts: Sequence[Floats] = ()
     ) -> None:
-        self._design = design(list(flexible), degree, shifts)
+        variables = [standardised(values) for values in flexible]
+        self._layout = layout(len(variables), degree, len(shifts))
+        self._columns = [*variables, *shifts]
+        self._design = _kernels.Design(self._layout, self._columns)
         self._known = np.isfinite(exits)
         self._sign = np.where(exits == 1, -1.0, 1.0)
 
     def fit(self, weights: Floats, start: Floats | None = None) -> tuple[Floats, Convergence]:
         """Maximise the likelihood by Newton's method."""
-        weights = weights * self._known
-        if not weights @ (self._sign < 0):
+        rows = np.flatnonzero((weights > 0) & self._known)  # about half, in a bootstrap draw
+        weights, sign = weights.take(rows), self._sign.take(rows)
+        if not (sign < 0).any():
             raise EstimationError("No plant exits, so survival cannot be estimated.")
-        coefficients = np.zeros(self._design.n_columns) if start is None else start
-        index, log_chance, hazard = self._evaluate(coefficients)
-        signed, count = weights * self._sign, weights.sum()
+        design = _kernels.Design(self._layout, [values.take(rows) for values in self._columns])
+
+        def evaluate(coefficients: Floats) -> tuple[Floats, ...]:
+            """The index of what each plant did, the log of its chance, and that log's slope."""
+            index = sign * design.combine(coefficients)
+            return index, *_kernels.probit_terms(index)
+
+        coefficients = np.zeros(design.n_columns) if start is None else start
+        index, log_chance, hazard = evaluate(coefficients)
+        signed, count = weights * sign, weights.sum()
         for steps in range(1, _MAX_STEPS + 1):
-            gradient = self._design.totals(signed * hazard)
-            information = self._design.gram(weights * hazard * (hazard + index))
+            gradient = design.totals(signed * hazard)
+            information = design.gram(weights * hazard * (hazard + index))
             step, _ = _kernels.solve(information, gradient)
             gain = float(step @ gradient / (2 * count))
             if gain < _TOL:
                 return coefficients + step, Convergence(converged=True, steps=steps, residual=gain)
             loglik = weights @ log_chance
             for _halving in range(_HALVINGS):
-                index, log_chance, hazard = self._evaluate(coefficients + step)
+                index, log_chance, hazard = evaluate(coefficients + step)
                 if weights @ log_chance >= loglik:
                     break
                 step /= 2
@@ -52,8 +63,3 @@ class Survival:
     def chance(self, coefficients: Floats) -> Floats:
         """Each row's probability of being there next year."""
         return np.exp(_kernels.probit_terms(self._design.combine(coefficients))[0])
-
-    def _evaluate(self, coefficients: Floats) -> tuple[Floats, ...]:
-        """The index of what each plant did, the log of its probability, and that log's slope."""
-        index = self._sign * self._design.combine(coefficients)
-        return index, *_kernels.probit_terms(index)
