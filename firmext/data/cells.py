@@ -184,10 +184,10 @@ def _lone_mark(odd: list[str], count: int) -> str | None:
 
 
 def _tidied(cell: str) -> str:
-    """A cell with each accented letter as one character, and a number in ordinary digits."""
+    """A cell with plain spaces, each accented letter as one character, and ordinary digits."""
     if cell.isascii():
         return cell.strip()
-    cell = cell.strip().strip("\ufeff\u200b")
+    cell = cell.strip().strip("\ufeff\u200b").replace("\u00a0", " ").replace("\u202f", " ")
     return unicodedata.normalize(
         "NFKC" if re.fullmatch("[-.,0-9０-９．，－]+", cell) else "NFC", cell
     )

@@ -122,6 +122,10 @@ def test_a_yearly_table_loses_its_row_of_totals(tmp_path):
     assert read_table(path, ["year"], **options).to_numpy().tolist() == [[2000, 1]]
 
 
+def test_a_no_break_space_does_not_split_a_plant(read):
+    assert read("plant,year\nA B,2000\nA\u00a0B,2001").frame["plant"].tolist() == ["A B"] * 2
+
+
 def test_a_plant_named_total_is_kept(read):
     assert len(read(CLEAN + "Total,2000,99")) == 4
 
