@@ -24,7 +24,7 @@ class Row:
 
 
 def note(heading, line):
-    FACTS.setdefault(heading, []).append(line)
+    FACTS.setdefault(heading, []).append(f"- {line}")
 
 
 def machine_limits():
@@ -52,7 +52,7 @@ def render():
         ]
         lines += [_line(row, flops, traffic) for row in ROWS]
     for heading, facts in FACTS.items():
-        lines += ["", heading, *(f"- {fact}" for fact in facts)]
+        lines += ["", heading, *facts]
     return "\n".join(lines)
 
 

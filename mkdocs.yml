@@ -1,0 +1,40 @@
+site_name: firmext
+use_directory_urls: false # so that the site opens from a folder, with no server
+theme:
+  name: readthedocs
+  highlightjs: false # it would be fetched from the network
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions: [tables, fenced_code]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: { warnings: false } # types are in the signatures
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            members_order: source
+            filters: ["!^_"]
+nav:
+  - index.md
+  - Using it: [data.md, studies.md, results.md, inference.md, stata_and_r.md, colombia.md]
+  - Models:
+      - production.md
+      - decompositions.md
+      - dynamic_panel.md
+      - turnover.md
+      - trade.md
+      - sunk_cost.md
+      - exporters.md
+      - comovement.md
+      - discrete_choice.md
+  - Your own model: [own_model.md, kernels.md]
+  - Evidence: [performance.md, coverage.md]
+  - Reference: [install.md, api.md, developing.md]
