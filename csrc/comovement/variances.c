@@ -27,6 +27,7 @@ typedef struct {
     double *squares, *products; /* lower triangles */
     vec live;          /* 1 in the lanes that hold a year, else 0 */
     vec log_determinant;
+    double repeats;    /* with constant loadings, the years that each lane stands for; else 0 */
 } years;
 
 FX_INLINE vec dot(const double *a, const double *b, ptrdiff_t count)
@@ -91,24 +92,40 @@ static int invert(years *block, const fx_components *model, const double *varian
     return 1;
 }
 
-/* Take in link = f[p]' inverse f[q], for q <= p. */
+/* Take in link = f[p]' inverse f[q], for q <= p. With constant loadings this is done once, after
+ * add_fitted has summed the products over all years. */
 FX_INLINE void add_link(years *block, ptrdiff_t p, ptrdiff_t q, vec link)
 {
     ptrdiff_t cell = p * (p + 1) / 2 + q;
     vec both = vec_mul(GET(block->fitted, p), GET(block->fitted, q));
-    vec_store(AT(block->squares, cell), vec_fma(link, link, GET(block->squares, cell)));
-    vec_store(AT(block->products, cell), vec_fma(link, both, GET(block->products, cell)));
+    vec products = GET(block->products, cell), links = link;
+    if (block->repeats > 0) {
+        both = products;
+        products = vec_zero();
+        links = vec_mul(link, vec_set(block->repeats));
+    }
+    vec_store(AT(block->squares, cell), vec_fma(link, links, GET(block->squares, cell)));
+    vec_store(AT(block->products, cell), vec_fma(link, both, products));
     if (p == q)
-        vec_store(AT(block->score, p), vec_add(GET(block->score, p), vec_sub(both, link)));
+        vec_store(AT(block->score, p), vec_add(GET(block->score, p), vec_sub(both, links)));
 }
 
-static void add_derivatives(years *block, ptrdiff_t k)
+static void add_fitted(years *block, ptrdiff_t size)
+{
+    double *sum = block->products;
+    for (ptrdiff_t p = 0; p < size; p++) {
+        vec fitted = GET(block->fitted, p);
+        for (ptrdiff_t q = 0; q <= p; q++, sum += LANES)
+            vec_store(sum, vec_fma(fitted, GET(block->fitted, q), vec_load(sum)));
+    }
+}
+
+static void add_links(years *block, ptrdiff_t k)
 {
     ptrdiff_t n = block->n;
     for (ptrdiff_t p = 0; p < k; p++) {
         const double *loading = AT(block->loadings, p * n);
         solve(block, loading, AT(block->solved, p * n));
-        vec_store(AT(block->fitted, p), dot(loading, AT(block->fitted, k), n));
         for (ptrdiff_t q = 0; q <= p; q++)
             add_link(block, p, q, dot(loading, AT(block->solved, q * n), n));
     }
@@ -160,20 +177,40 @@ double fx_variance_likelihood(const fx_components *model, const double *variance
         vec_store(AT(block.precision, i), vec_set(1 / diagonal));
         deviance += (double)n_years * (LOG_TWO_PI + log(diagonal));
     }
-    for (ptrdiff_t first = 0; first < n_years; first += LANES) {
-        ptrdiff_t left = n_years - first;
-        block.live = vec_get(ones, left);
-        for (ptrdiff_t i = 0; i < n; i++)
-            vec_store(AT(block.growth, i), vec_get(model->growth + i * n_years + first, left));
+    if (model->constant) {
+        block.live = vec_set(1.0);
+        block.repeats = (double)n_years / LANES;
         for (ptrdiff_t i = 0; i < k * n; i++)
-            vec_store(AT(block.loadings, i), vec_get(model->loadings + i * n_years + first, left));
+            vec_store(AT(block.loadings, i), vec_set(model->loadings[i]));
         if (!invert(&block, model, variances))
             return -HUGE_VAL;
-        solve(&block, block.growth, AT(block.fitted, k));
-        vec distance = dot(block.growth, AT(block.fitted, k), n);
-        deviance += vec_sum(vec_add(distance, block.log_determinant));
-        add_derivatives(&block, k);
+        deviance += block.repeats * vec_sum(block.log_determinant);
     }
+    for (ptrdiff_t first = 0; first < n_years; first += LANES) {
+        ptrdiff_t left = n_years - first;
+        if (!model->constant) {
+            const double *loadings = model->loadings + first;
+            block.live = vec_get(ones, left);
+            for (ptrdiff_t i = 0; i < k * n; i++)
+                vec_store(AT(block.loadings, i), vec_get(loadings + i * n_years, left));
+            if (!invert(&block, model, variances))
+                return -HUGE_VAL;
+            deviance += vec_sum(block.log_determinant);
+        }
+        for (ptrdiff_t i = 0; i < n; i++)
+            vec_store(AT(block.growth, i), vec_get(model->growth + i * n_years + first, left));
+        double *solved = AT(block.fitted, k);
+        solve(&block, block.growth, solved);
+        deviance += vec_sum(dot(block.growth, solved, n));
+        for (ptrdiff_t p = 0; p < k; p++)
+            vec_store(AT(block.fitted, p), dot(AT(block.loadings, p * n), solved, n));
+        if (model->constant)
+            add_fitted(&block, size);
+        else
+            add_links(&block, k);
+    }
+    if (model->constant)
+        add_links(&block, k);
     for (ptrdiff_t p = 0, cell = 0; p < size; p++) {
         model->score[p] = 0.5 * vec_sum(GET(block.score, p));
         for (ptrdiff_t q = 0; q <= p; q++, cell++) {

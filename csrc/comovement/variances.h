@@ -14,7 +14,8 @@
 typedef struct {
     ptrdiff_t n_series, n_years, n_shared;
     const double *growth;   /* (n_series, n_years) */
-    const double *loadings; /* (n_shared, n_series, n_years) */
+    const double *loadings; /* (n_shared, n_series, n_years), or (n_shared, n_series) if constant */
+    int constant;
     const double *spread;   /* n_series: about each series' variance, and above zero */
     double *score;          /* out: by variance */
     double *expected;       /* out: Fisher's information, square */

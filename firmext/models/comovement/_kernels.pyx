@@ -9,6 +9,7 @@ cdef extern from "variances.h" nogil:
         ptrdiff_t n_series, n_years, n_shared
         const double *growth
         const double *loadings
+        int constant
         const double *spread
         double *score
         double *expected
@@ -39,7 +40,8 @@ cdef class Likelihood:
         cdef ptrdiff_t n = growth.shape[0], n_years = growth.shape[1], k = loadings.shape[0]
         cdef ptrdiff_t size = n + k, work = fx_variance_work(n, k), i, t
         require(n > 0 and n_years > 0, "a series and a year")
-        require(loadings.shape[1] == n and loadings.shape[2] == n_years, "loadings like growth")
+        require(loadings.shape[1] == n and loadings.shape[2] in (1, n_years), "matching loadings")
+        self.c.constant = loadings.shape[2] == 1
         self.growth, self.loadings, self.size = growth, loadings, size
         self.memory = np.empty(8 + work + n + size * (3 * size + 4))
         self.moving = np.empty(size, dtype=np.intp)

@@ -27,7 +27,7 @@ class Projection:
     def __init__(self, design: Floats, counts: Ints, n_free: int = 0) -> None:
         self.counts, self.n_free, size = counts, n_free, design.shape[2]
         weighted = (design * np.sqrt(counts)[:, None, None]).reshape(-1, size)
-        self.triangle: Floats = np.linalg.qr(weighted, mode="r")
+        self.triangle: Floats = np.asarray(np.linalg.qr(weighted, mode="r"))
         lengths = _REDUNDANT * np.linalg.norm(weighted, axis=0)
         if len(weighted) <= size or (np.abs(np.diag(self.triangle)) <= lengths).any():
             raise EstimationError(

@@ -10,7 +10,7 @@ import pandas as pd
 from firmext.models.comovement import distance_tables, tables
 from firmext.models.comovement.analysis import Analysis
 from firmext.models.comovement.growth import Growth
-from firmext.models.comovement.inference import jackknife, share_beyond
+from firmext.models.comovement.intervals import Jackknife, share_beyond
 from firmext.models.comovement.layout import some
 from firmext.models.comovement.pairs import (
     KINDS,
@@ -31,7 +31,8 @@ _FEW_YEARS = 30
 
 def describe(growth: Growth, analysis: Analysis, draws: dict[str, Floats]) -> ComovementResult:
     layout, pairs, spatial = growth.layout, analysis.pairs, analysis.spatial
-    covariance, freedom = jackknife(analysis)
+    jackknife = Jackknife.over_years(analysis.on_years, len(growth.years))
+    covariance, freedom = jackknife.covariance(), jackknife.freedom
     count = len(analysis.names)
     by_measure = {name: pairs.correlations(each) for name, each in growth.measures.items()}
     details = _correlation_tables(growth, analysis, by_measure)

@@ -8,7 +8,7 @@ import scipy
 
 from firmext.errors import EstimationError
 from firmext.models.comovement.analysis import Analysis
-from firmext.models.comovement.inference import basic_interval, share_beyond
+from firmext.models.comovement.intervals import basic_interval, share_beyond
 from firmext.models.comovement.pairs import KINDS
 from firmext.models.comovement.spatial import MULTIPLES, Spatial
 from firmext.models.comovement.tables import frame

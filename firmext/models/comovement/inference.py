@@ -1,4 +1,4 @@
-"""The bootstraps of ``Comovement``, and the jackknife.
+"""The bootstraps of ``Comovement``.
 
 One draw holds one sample of each kind:
 
@@ -15,9 +15,6 @@ import numpy as np
 from firmext.estimation import resampling
 from firmext.models.comovement.analysis import Analysis
 from firmext.records import Floats
-
-#: Longer samples are left out in this many groups of years, not one year at a time.
-_MOST_GROUPS = 200
 
 
 class Bootstrap:
@@ -77,23 +74,3 @@ _FAILURES = {
     "ratio": "for the likelihood ratio gave a covariance that is not positive definite",
     "parts": "for the tests of the parts found no maximum of the likelihood",
 }
-
-
-def jackknife(analysis: Analysis) -> tuple[Floats, int]:
-    """The covariance of the statistics, from leaving out each year, and its degrees of freedom."""
-    years = np.arange(len(analysis.series))
-    count = min(len(years), _MOST_GROUPS)
-    values = np.array([analysis.on_years(years[years % count != group]) for group in range(count)])
-    gaps = values - values.mean(axis=0)
-    return gaps.T @ gaps * (count - 1) / count, count - 1
-
-
-def basic_interval(estimates: Floats, draws: Floats, level: float) -> tuple[Floats, Floats]:
-    """The draws' quantiles, reflected about the estimates."""
-    low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    return 2 * estimates - high, 2 * estimates - low
-
-
-def share_beyond(beyond: np.ndarray) -> Floats:
-    """A p-value from whether each draw is as extreme as the data, which count as one more."""
-    return (1 + beyond.sum(axis=0)) / (len(beyond) + 1)

@@ -52,6 +52,16 @@ class IndustryProductivityResult(Result):
     def productivity(self) -> pd.Series:
         return self.growth.rename("productivity")
 
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """``lower`` and ``upper`` bounds: normal, or after a bootstrap its basic intervals.
+
+        Percentiles would count the bias towards OLS twice; reflecting them takes it out.
+        """
+        bounds = super().conf_int(level)
+        if self.draws is not None:
+            bounds[:] = 2 * self.estimates[:, None] - bounds.to_numpy()[:, ::-1]
+        return bounds
+
     def figures(self) -> dict[str, Figure]:
         """Each country's growth by year."""
         return {"growth": figures.growth(self.measures[self.measure].dropna())}
@@ -90,6 +100,8 @@ class IndustryProductivityResult(Result):
             "beside_ols": "The slopes beside OLS, which is biased if inputs respond to "
             "productivity.",
             "leave_one_out": "The slopes of a country's system, fitted without each industry.",
-            "constant_returns": "Tests that returns to scale are one.",
+            "jackknife": "The slopes less their bias, with 95% intervals, from leaving out each "
+            "year. In short samples these cover far more often than the classical ones.",
+            "constant_returns": "Tests that returns to scale are one, by the estimates' errors.",
             "overidentification": "If the instruments are valid, J should not reject.",
         }

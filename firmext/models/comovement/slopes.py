@@ -11,14 +11,16 @@ import scipy
 from firmext import checks
 from firmext.errors import EstimationError, concerning
 from firmext.models.comovement.accounts import Accounts
+from firmext.models.comovement.intervals import Jackknife
 from firmext.models.comovement.layout import ONLY_COUNTRY
 from firmext.models.comovement.system import System, covariance
 from firmext.records import Floats, Ints
 
 #: Staiger and Stock's (1997) rule of thumb for the first-stage F statistic.
 _WEAK = 10
-#: With fewer years than this for each industry, 3SLS intervals cover under 92% of the time.
-_YEARS_AN_INDUSTRY = 15
+#: A bias of this many standard errors, or errors too small by this factor, bring the coverage of
+#: a 95% interval down to about 92%.
+_MOST_BIAS, _MOST_RATIO = 0.5, 1.15
 
 
 class Slopes:
@@ -84,13 +86,11 @@ class Slopes:
             details["beside_ols"] = self._beside_ols(estimates)
             warnings += self._weak(details["first_stage"])
         details["leave_one_out"] = self._leave_one_out()
-        most = max(len(system.group) for system in self.systems.values())
-        if self.method == "3sls" and most > 1 and self.n_years < _YEARS_AN_INDUSTRY * most:
-            warnings.append(
-                f"3SLS estimates the covariance of {most} industries from only {self.n_years} "
-                "years, so its classical standard errors are too small. Compare method='2sls', or "
-                "use bootstrap=."
-            )
+        try:
+            details["jackknife"] = self._jackknife(estimates, variances)
+            warnings += self._doubts(details["jackknife"], np.sqrt(np.diag(variances)))
+        except EstimationError as error:
+            warnings.append(f"The slopes rest on a single year. Without it: {error}")
         return {
             "names": self.names,
             "estimates": estimates,
@@ -144,6 +144,33 @@ class Slopes:
             f"Instruments are weak: {weak.sum()} of {weak.size} first-stage F statistics are "
             f"below {_WEAK}, and their median is {np.nanmedian(statistics):.1f}. The more so, the "
             "more the slopes lean towards those of OLS, and the less often their intervals cover."
+        ]
+
+    def _jackknife(self, estimates: Floats, variances: Floats) -> pd.DataFrame:
+        """Many instruments bias the slopes by an amount that the jackknife largely removes."""
+        jackknife = Jackknife.over_years(self.on_years, self.n_years)
+        bias, reach = jackknife.bias(estimates), jackknife.reach()
+        columns = {
+            "bias": bias,
+            "estimate": estimates - bias,
+            "std_error": np.sqrt(np.diag(jackknife.covariance())),
+            "lower": estimates - bias - reach,
+            "upper": estimates - bias + reach,
+        }
+        table = pd.DataFrame(columns, pd.Index(self.names, name="parameter"))
+        return table[np.isfinite(np.diag(variances))]
+
+    def _doubts(self, jackknife: pd.DataFrame, errors: Floats) -> list[str]:
+        errors = errors[np.isfinite(errors)]
+        if not errors.size or not errors.all():
+            return []
+        bias, ratio = (np.abs(jackknife[name] / errors).max() for name in ("bias", "std_error"))
+        if bias < _MOST_BIAS and ratio < _MOST_RATIO:
+            return []
+        return [
+            f"The usual intervals cover too seldom with {self.n_years} years: leaving out each "
+            f"year shows biases of up to {bias:.1f} classical standard errors, and errors up to "
+            f"{ratio:.1f} times as large. Prefer the intervals in tables()['jackknife']."
         ]
 
     def _beside_ols(self, estimates: Floats) -> pd.DataFrame:

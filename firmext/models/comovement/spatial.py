@@ -58,8 +58,8 @@ class Spatial:
             if np.isfinite(self.ratio):
                 weights = self._fixed.without_borders(self._fixed.sums(series))
                 self._null_root = cholesky(self._fixed.implied(weights, variances, 0))
-                white = scipy.linalg.solve_triangular(self._null_root, series.T, lower=True)
-                self._lengths = np.linalg.norm(white, axis=0)
+                assert self._null_root is not None
+                self._lengths = _shock_lengths(series, self._null_root)
 
     def centred(self, growth: Floats) -> Floats:
         return centred(growth, standardise=self.standardise)
@@ -108,3 +108,18 @@ class Spatial:
             years = self.function.table_of_year == table if len(matrices) > 1 else slice(None)
             products[years] = rows[years] @ matrix.T
         return products
+
+
+def _shock_lengths(series: Floats, root: Floats) -> Floats:
+    """The length of each year's whitened shocks.
+
+    Turbulent years dominate plain means and variances, and would then look milder than they are.
+    So the series are centred and scaled again, with each year weighted by its inverse square.
+    """
+    whiten, spread = scipy.linalg.inv(root).T, np.linalg.norm(root, axis=1)
+    weights = np.full(len(series), 1 / len(series))
+    for _ in range(5):
+        gaps = series - np.average(series, axis=0, weights=np.sqrt(weights))
+        squares = np.sum((gaps * spread / np.sqrt(weights @ gaps**2) @ whiten) ** 2, axis=1)
+        weights = 1 / np.maximum(squares, 1e-6 * squares.mean())
+    return np.sqrt(squares * len(root) / squares.mean())

@@ -68,6 +68,8 @@ class System:
         return SystemFit(slopes, residuals, response, first, statistic)
 
     def without(self, industry: int) -> System:
+        if len(self.group) == 1:
+            raise EstimationError("No industry is left.")
         kept = np.arange(len(self.group)) != industry
         instruments = self.instruments
         if instruments is not None and instruments.shape[1] > 1:

@@ -51,7 +51,11 @@ class Components:
                 columns |= {(part, name): each.T for name, each in shares.items()}
             else:
                 columns |= {(part, n): x[:, None] for n, x in dummies[part].items() if x.sum() > 1}
-        self.loadings = np.empty((len(columns), layout.shape[1], n_years))
+        self.n_years = n_years
+        #: (columns, series, years), with one year for all unless there is an input part
+        self.loadings = np.empty(
+            (len(columns), layout.shape[1], n_years if "input" in parts else 1)
+        )
         for place, column in enumerate(columns.values()):
             self.loadings[place] = column
         keys = [*columns, *(("own", ", ".join(each)) for each in layout.series)]
@@ -74,7 +78,7 @@ class Components:
 
     def draw(self, variances: Floats, generator: np.random.Generator) -> Floats:
         """Demeaned series, a row each."""
-        count, _, n_years = self.loadings.shape
+        count, n_years = len(self.loadings), self.n_years
         shocks = generator.standard_normal((len(variances), n_years)) * np.sqrt(variances)[:, None]
         growth = np.einsum("kit,kt->it", self.loadings, shocks[:count]) + shocks[count:]
         return growth - growth.sum(axis=1, keepdims=True) / n_years

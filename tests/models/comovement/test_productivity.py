@@ -1,0 +1,165 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from linearmodels.system import IV3SLS, IVSystemGMM
+from numpy.testing import assert_allclose, assert_array_equal
+
+import firmext as fx
+from tests.models.comovement import designs
+
+INSTRUMENTS = [f"z{k}" for k in range(5)]
+
+
+def equations(frame):
+    found = {}
+    for industry, rows in frame.groupby("industry"):
+        changes = rows[["y", "x", "u"]].diff().iloc[1:].reset_index(drop=True)
+        found[industry] = {
+            "dependent": changes["y"],
+            "exog": changes.assign(constant=1.0)[["constant"]],
+            "endog": changes[["x", "u"]],
+            "instruments": rows[INSTRUMENTS].iloc[1:].reset_index(drop=True),
+        }
+    return found
+
+
+@pytest.mark.parametrize(("method", "theirs"), [("3sls", "gls"), ("2sls", "ols")])
+def test_the_system_agrees_with_linearmodels(generator, method, theirs):
+    frame = designs.accounts(generator, 40, 6)
+    peer, unit = IV3SLS(equations(frame)), np.eye(18)
+    alike = [unit[3 * i + k] - unit[3 * (i % 2) + k] for i in range(2, 6) for k in (1, 2)]
+    peer.add_constraints(pd.DataFrame(alike, columns=peer.param_names))
+    expected = peer.fit(method=theirs, cov_type="unadjusted")
+    result = designs.productivity(frame).fit(method=method)
+    assert_allclose(result.params, expected.params.iloc[[1, 2, 4, 5]], rtol=1e-9)
+    assert_allclose(result.cov, expected.cov.iloc[[1, 2, 4, 5], [1, 2, 4, 5]], rtol=1e-8)
+    assert_allclose(result.growth.dropna(), expected.resids.to_numpy().T.ravel(), atol=1e-12)
+
+
+def test_instruments_that_differ_by_industry_give_homoskedastic_gmm(generator):
+    frame = designs.accounts(generator, 60, 3)
+    frame["z0"] += generator.standard_normal(len(frame))
+    expected = IVSystemGMM(equations(frame), weight_type="unadjusted").fit(cov_type="unadjusted")
+    result = designs.productivity(frame, group="industry").fit()
+    assert_allclose(result.params, expected.params[~expected.params.index.str.contains("const")])
+    assert_allclose(result.overidentification["statistic"], expected.j_stat.stat)
+
+
+def test_first_stage_statistics_agree_with_statsmodels(generator):
+    frame = designs.accounts(generator, 30, 2)
+    row = designs.productivity(frame).fit().tables()["first_stage"].iloc[1]
+    rows = equations(frame)["i01"]
+    columns = pd.concat([rows["instruments"], rows["exog"], rows["endog"]["x"]], axis=1)
+    given = sm.OLS(rows["endog"]["u"], columns).fit().f_test(np.eye(7)[:5])
+    plain = sm.OLS(rows["endog"]["u"], columns.iloc[:, :6]).fit()
+    assert_allclose(row.filter(like="utilisation"), [plain.fvalue, plain.f_pvalue, given.fvalue])
+
+
+def test_instruments_remove_the_bias_of_least_squares(generator):
+    model = designs.productivity(designs.accounts(generator, 2000))
+    result = model.fit()
+    assert_allclose(result.params, designs.SLOPES, atol=0.016)
+    assert (model.fit(method="ols").params - designs.SLOPES > 0.08).all()
+    assert not any("weak" in text for text in result.warnings)
+
+
+def test_in_short_samples_the_jackknife_covers_and_the_result_says_so(generator):
+    classical, corrected = [], []
+    for _ in range(25):
+        result = designs.productivity(designs.accounts(generator, 36)).fit()
+        assert any("tables()['jackknife']" in text for text in result.warnings)
+        for hits, bounds in (
+            (classical, result.conf_int()),
+            (corrected, result.details["jackknife"]),
+        ):
+            hits.append((bounds["lower"] < designs.SLOPES) & (bounds["upper"] > designs.SLOPES))
+    assert np.mean(classical) < 0.7 < 0.82 < np.mean(corrected)
+
+
+def test_slopes_of_two_countries_with_the_same_data_are_perfectly_correlated(generator):
+    frame = designs.accounts(generator, 30, 4)
+    cov = designs.productivity(pd.concat([frame, frame.assign(country="B")])).fit().cov.to_numpy()
+    assert_allclose(cov[:4, 4:], cov[:4, :4])
+
+
+def test_accounting_measures_by_hand(generator):
+    names = ["output", "hours", "materials", "wages", "purchases"]
+    frame = designs.frame_of(
+        1, **dict(zip(names, generator.uniform(1, 1.5, (5, 6, 2)), strict=True))
+    )
+    model = fx.IndustryProductivity(
+        designs.panel_of(frame.sample(frac=1, random_state=0)),
+        output="log(output)",
+        inputs={"log(hours)": "wages", "log(materials)": "purchases"},
+        hours="log(hours)",
+    )
+    output, hours, materials = (
+        np.log(frame[names[:3]]).groupby(frame["industry"]).diff().T.to_numpy()
+    )
+    share = (frame["purchases"] / (frame["wages"] + frame["purchases"])).rolling(2).mean()
+    added = {"form": "value_added", "intermediates": "log(materials)"}
+    multifactor = output - share * materials - (1 - share) * hours
+    cases = [
+        ({"method": "labour"}, output - hours),
+        ({}, multifactor),
+        ({"method": "labour", **added}, output - share * materials - hours),
+        ({"method": "labour", "rescale": True, **added}, multifactor / (1 - share)),
+        ({"rescale": True, **added}, multifactor / (1 - share)),
+    ]
+    for options, expected in cases:
+        result = model.fit(**options)
+        assert_allclose(result.growth.sort_index(), expected)
+        assert_allclose(result.params["mean_growth[A]"], np.nanmean(expected))
+    slope = np.polyfit(*(np.reshape(x, (2, 6))[1, 1:] for x in (hours, output)), 1)[0]
+    alone = model.fit(method="ols", form="hours", by="industry")["i01"]
+    assert_allclose(alone.params["hours[A]"], slope)
+
+
+def test_a_fixed_slope_is_held_and_the_rest_adjust(generator):
+    model = designs.productivity(designs.accounts(generator, 40, 4))
+    free, name = model.fit(method="2sls"), "returns_to_scale[A, group=0]"
+    same = model.fit(method="2sls", fixed={name: free.params[name]})
+    assert_allclose(same.params, free.params)
+    held = model.fit(fixed={name: 1}, bootstrap=10)
+    assert held.params[name] == 1
+    assert held.std_errors.isna().tolist() == [True, False, False, False]
+    assert held.overidentification.loc["A", "df"] == 17
+    everything = model.fit(method="2sls", fixed=free.params.to_dict())
+    assert_allclose(everything.growth, free.growth, atol=1e-14)
+
+
+def test_the_bootstrap_is_seeded_and_reflects_its_percentiles(generator):
+    model = designs.productivity(designs.accounts(generator, 200, 2))
+    result = model.fit(bootstrap=100)
+    assert_array_equal(result.draws[:5], model.fit(bootstrap=5).draws)
+    assert_allclose(result.std_errors, model.fit().std_errors, rtol=0.35)
+    high = np.quantile(result.draws, 0.95, axis=0)
+    assert_allclose(result.conf_int(0.9)["lower"], 2 * result.params - high)
+    means = model.fit(method="multifactor", bootstrap=200)
+    assert_allclose(means.std_errors, model.fit(method="multifactor").std_errors, rtol=0.2)
+
+
+def test_a_lag_reaches_into_a_joined_table(generator):
+    frame = designs.accounts(generator, 30, 2)
+    yearly = frame.groupby("year")[["z0"]].first().rename(columns={"z0": "oil"})
+    frame["lagged"] = frame.groupby("industry")["z0"].shift(3)
+    late = frame[frame["year"] >= 2005]
+    expected = designs.productivity(late, instruments=["z1", "z2", "lagged"]).fit()
+    joined = fx.IndustryProductivity(
+        designs.panel_of(late).join(yearly, on="year"),
+        **{**expected.specification["columns"], "instruments": ["z1", "z2", "L3.oil"]},
+    )
+    assert_allclose(joined.fit().params, expected.params)
+    assert designs.productivity(late, instruments=["z1", "z2", "L3.z0"]).fit().years[0] == 2008
+
+
+def test_series_of_unequal_length(generator):
+    frame = designs.accounts(generator, 30, 4, 2)
+    model = designs.productivity(frame[(frame["country"] == "A") | (frame["year"] >= 2010)])
+    result = model.fit()
+    assert_allclose(result.params, designs.productivity(frame[frame["year"] >= 2010]).fit().params)
+    assert result.dropped["outside the years common to all series"] == 40
+    assert result.nobs + sum(result.dropped.values()) == len(result.growth)
+    assert model.fit(method="multifactor").nobs == 4 * (30 + 20)
+    assert [len(each.years) for each in model.fit(by="country").values()] == [30, 20]
