@@ -97,7 +97,7 @@ def scatter(
     groups = {"Within countries": within}
     if len(countries) <= 2:
         groups = {country_label(name): within & (country == name) for name in countries}
-    groups["Across borders (green: other industry)"] = ~within
+    groups["Abroad (red: same industry)"] = ~within
     groups = {title: chosen for title, chosen in groups.items() if chosen.any()}
     figure, panels = new_figure(len(correlations), len(groups))
     figure.set_size_inches(0.8 + 3.2 * len(groups), 0.6 + 2.3 * len(correlations))

@@ -137,8 +137,8 @@ class ComovementResult(Result):
             "regression_fit": "Tests of both distance terms. F and its nominal p take the pairs to "
             "be independent; p, from the jackknife over years, does not.",
             "covariance_function": "Chen and Conley's function without borders, with its "
-            f"{100 * level:g}% pointwise band, and the fit with borders. Dotted lines mark the 5% "
-            "and 95% distances.",
+            f"{100 * level:g}% pointwise band, and the fit with borders. In short samples the "
+            "band is too narrow. Dotted lines mark the 5% and 95% distances.",
             "borders": "How a border changes the covariance at a given distance. p is one-sided, "
             f"from draws without borders. The bounds are the {interval}, which in short samples is "
             "too narrow: prefer those of the estimates.",

@@ -44,21 +44,21 @@ class System:
         design = (member[:, None, :, None] * _demeaned(self.regressors)).reshape(-1, *outcome.shape)
         held = np.isfinite(self.fixed)
         free = ~held & np.repeat(member.any(axis=1), len(self.regressors))
-        outcome = outcome - np.tensordot(self.fixed[held], design[held], 1)
+        outcome = outcome - _combined(self.fixed[held], design[held])
         design = design[free]
         basis = None if method == "ols" else self._basis()
         projected = design if basis is None else _onto(basis, design)
         target = outcome if basis is None else _onto(basis, outcome)
 
         weights = _solved(projected, projected)
-        estimates = np.tensordot(weights, target, 2)
-        first = residuals = outcome - np.tensordot(estimates, design, 1)
+        estimates = _flat(weights) @ target.ravel()
+        first = residuals = outcome - _combined(estimates, design)
         statistic = np.nan
         if method == "3sls" and basis is not None:
             weigh = _weighting(first, basis)
             weights = _solved(weigh(projected), projected)
-            estimates = np.tensordot(weights, target, 2)
-            residuals = outcome - np.tensordot(estimates, design, 1)
+            estimates = _flat(weights) @ target.ravel()
+            residuals = outcome - _combined(estimates, design)
             moments = _onto(basis, residuals)
             statistic = float(np.vdot(weigh(moments), moments))
 
@@ -124,13 +124,22 @@ def covariance(fits: list[SystemFit]) -> Floats:
 
     def block(one: SystemFit, other: SystemFit) -> Floats:
         shocks = one.first_residuals @ other.first_residuals.T / n_years
-        return np.tensordot(one.response, shocks @ other.response, ((1, 2), (1, 2)))
+        return _flat(one.response) @ _flat(shocks @ other.response).T
 
     return np.block([[block(one, other) for other in fits] for one in fits])
 
 
 def _demeaned(values: Floats) -> Floats:
-    return values - values.mean(axis=-1, keepdims=True)
+    return values - values.sum(axis=-1, keepdims=True) / values.shape[-1]
+
+
+def _flat(matrices: Floats) -> Floats:
+    return matrices.reshape(len(matrices), matrices.shape[1] * matrices.shape[2])
+
+
+def _combined(weights: Floats, matrices: Floats) -> Floats:
+    """The matrices' weighted sum, for each row of weights."""
+    return (weights @ _flat(matrices)).reshape(*weights.shape[:-1], *matrices.shape[1:])
 
 
 def _onto(basis: Floats, values: Floats) -> Floats:
@@ -140,13 +149,13 @@ def _onto(basis: Floats, values: Floats) -> Floats:
 
 def _solved(weighted: Floats, projected: Floats) -> Floats:
     """The weights that turn the projected outcome into slopes."""
-    moments = np.tensordot(weighted, projected, ((1, 2), (1, 2)))
+    moments = _flat(weighted) @ _flat(projected).T
     if is_collinear(moments, np.zeros(len(moments))):
         raise EstimationError(
             "The slopes are not identified, since the regressors, or what the instruments predict "
             "of them, are constant or move together. Change utilisation= or the instruments."
         )
-    return np.tensordot(np.linalg.inv(moments), weighted, 1)
+    return _combined(np.linalg.inv(moments), weighted)
 
 
 def _weighting(residuals: Floats, basis: Floats) -> Callable[[Floats], Floats]:
