@@ -137,7 +137,7 @@ def _flat(matrices: Floats) -> Floats:
     return matrices.reshape(len(matrices), matrices.shape[1] * matrices.shape[2])
 
 
-def _combined(weights: Floats, matrices: Floats) -> Floats:
+def _combined(weights: np.ndarray, matrices: Floats) -> Floats:
     """The matrices' weighted sum, for each row of weights."""
     return (weights @ _flat(matrices)).reshape(*weights.shape[:-1], *matrices.shape[1:])
 
