@@ -176,7 +176,7 @@ def _experiment(name: str, outcome: Counterfactual | str) -> Section:
         precision = _EXACT
     else:
         tables["bands"] = bands
-        captions["bands"] = "The main outcomes, each above its band, unless the draws all agree."
+        captions["bands"] = "The main outcomes, each above its band where the draws give one."
         precision = f"{outcome._precision()} A number without a band is that at the estimates."
     exhibits = exhibits_of(tables, outcome.figures(), captions)
     paragraphs = (outcome.title.removesuffix(".") + ".", precision)
