@@ -8,7 +8,6 @@
 #define NEAR 1.0     /* the gain below which Newton's step is tried */
 #define RIDGE 1e-11  /* lets a step be taken where two parts are alike */
 #define HALVINGS 40
-#define LONG_STEP 64 /* from this many variances, listen for an interrupt at each evaluation */
 
 /* Solve the rows and columns `chosen` of matrix x = right, in place, by Cholesky's factor.
  * Returns 0 unless they are positive definite. */
@@ -59,7 +58,8 @@ static double bounded_step(const fx_components *model, const double *curvature,
     while (count > 0) {
         for (ptrdiff_t i = 0; i < count; i++)
             further[i] = model->score[moving[i]] - fx_dot(curvature + moving[i] * size, step, size);
-        if (!solve_part(curvature, size, moving, count, further, factor))
+        if (fx_variance_interrupted(model) ||
+            !solve_part(curvature, size, moving, count, further, factor))
             return NAN;
         double share = 1;
         ptrdiff_t stopped = -1;
@@ -82,7 +82,7 @@ static double bounded_step(const fx_components *model, const double *curvature,
 
 fx_summit fx_variance_climb(const fx_components *model, double *variances,
                             const unsigned char *held, double tol, ptrdiff_t max_steps,
-                            double *spare, ptrdiff_t *moving, fx_runner *runner)
+                            double *spare, ptrdiff_t *moving)
 {
     ptrdiff_t size = model->n_shared + model->n_series;
     double *step = spare, *trial = spare + size, *rest = spare + 2 * size;
@@ -101,10 +101,8 @@ fx_summit fx_variance_climb(const fx_components *model, double *variances,
             return at;
         double length = 1, loglik;
         for (int halving = 0;; halving++, length /= 2) {
-            if (halving == HALVINGS || (size >= LONG_STEP && fx_interrupted(runner))) {
-                fx_variance_likelihood(model, variances);
+            if (halving == HALVINGS || fx_variance_interrupted(model))
                 return at;
-            }
             for (ptrdiff_t p = 0; p < size; p++)
                 trial[p] = fmax(variances[p] + length * step[p], 0);
             loglik = fx_variance_likelihood(model, trial);

@@ -188,6 +188,8 @@ double fx_variance_likelihood(const fx_components *model, const double *variance
     }
     for (ptrdiff_t first = 0; first < n_years; first += LANES) {
         ptrdiff_t left = n_years - first;
+        if (fx_variance_interrupted(model))
+            return -HUGE_VAL;
         if (!model->constant) {
             const double *loadings = model->loadings + first;
             block.live = vec_get(ones, left);

@@ -21,7 +21,14 @@ typedef struct {
     double *expected;       /* out: Fisher's information, square */
     double *observed;       /* out: minus the Hessian, square */
     double *work;           /* fx_variance_work doubles */
+    fx_runner *runner;      /* only to be interrupted, which leaves the outputs undefined */
 } fx_components;
+
+/* Small models finish at once, and would spend their time asking. */
+static inline int fx_variance_interrupted(const fx_components *model)
+{
+    return model->n_series >= 64 && fx_interrupted(model->runner);
+}
 
 static inline ptrdiff_t fx_variance_work(ptrdiff_t n_series, ptrdiff_t n_shared)
 {
@@ -43,7 +50,7 @@ typedef struct {
  * spare: size * (size + 3) doubles, and moving: size indices, for size variances in all. */
 FX_DECLARE(fx_summit, fx_variance_climb, (const fx_components *model, double *variances,
            const unsigned char *held, double tol, ptrdiff_t max_steps, double *spare,
-           ptrdiff_t *moving, fx_runner *runner))
+           ptrdiff_t *moving))
 #define fx_variance_climb FX_KERNEL(fx_variance_climb)
 
 #endif

@@ -15,13 +15,14 @@ cdef extern from "variances.h" nogil:
         double *expected
         double *observed
         double *work
+        fx_runner *runner
     ctypedef struct fx_summit:
         double loglik, gain
         ptrdiff_t steps
     ptrdiff_t fx_variance_work(ptrdiff_t, ptrdiff_t)
     double fx_variance_likelihood(const fx_components *, const double *)
     fx_summit fx_variance_climb(const fx_components *, double *, const unsigned char *, double,
-                                ptrdiff_t, double *, ptrdiff_t *, fx_runner *)
+                                ptrdiff_t, double *, ptrdiff_t *)
 
 
 cdef class Likelihood:
@@ -34,6 +35,7 @@ cdef class Likelihood:
     cdef Py_ssize_t[::1] moving
     cdef double *spare
     cdef ptrdiff_t size
+    cdef Runner runner
 
     def __cinit__(self, const double[:, ::1] growth not None,
                   const double[:, :, ::1] loadings not None):
@@ -46,6 +48,8 @@ cdef class Likelihood:
         self.memory = np.empty(8 + work + n + size * (3 * size + 4))
         self.moving = np.empty(size, dtype=np.intp)
         self.c.n_series, self.c.n_years, self.c.n_shared = n, n_years, k
+        self.runner = Runner()
+        self.c.runner = &self.runner.c
         self.c.growth = &growth[0, 0]
         self.c.loadings = &loadings[0, 0, 0] if k else NULL
         self.c.work = &self.memory[(64 - <size_t>&self.memory[0] % 64) // sizeof(double)]
@@ -65,8 +69,9 @@ cdef class Likelihood:
         cdef double loglik
         cdef ptrdiff_t size = self.size
         require(variances.shape[0] == size, "a variance for each loading and each series")
-        with nogil:
-            loglik = fx_variance_likelihood(&self.c, &variances[0])
+        with self.runner:
+            with nogil:
+                loglik = fx_variance_likelihood(&self.c, &variances[0])
         first = self.c.score - &self.memory[0]
         outputs = np.array(self.memory[first : first + size * (2 * size + 1)]).reshape(-1, size)
         if not np.isfinite(loglik):
@@ -77,10 +82,9 @@ cdef class Likelihood:
               double tol, ptrdiff_t max_steps):
         """Maximise in place. Return the log-likelihood, the gain that is left, and the steps."""
         cdef fx_summit summit
-        cdef Runner runner = Runner()
         require(variances.shape[0] == held.shape[0] == self.size, "a start for every variance")
-        with runner:
+        with self.runner:
             with nogil:
                 summit = fx_variance_climb(&self.c, &variances[0], &held[0], tol, max_steps,
-                                           self.spare, <ptrdiff_t *>&self.moving[0], &runner.c)
+                                           self.spare, <ptrdiff_t *>&self.moving[0])
         return summit.loglik, summit.gain, summit.steps

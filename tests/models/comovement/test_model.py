@@ -137,3 +137,11 @@ def test_the_demo_finds_what_it_planted_with_instruments_by_country(tmp_path):
     assert (abs(result.params + 0.15) < 3 * result.std_errors).filter(like="border").sum() == 2
     slopes = result.productivity_result
     assert (abs(slopes.params - [0.9, 0.3, 1.1, 0.5] * 2) < 3 * slopes.std_errors).all()
+
+
+def test_a_checkpoint_resumes_to_the_same_result(growth, spent, tmp_path):
+    model = designs.comovement(growth, spent)
+    expected = model.fit(bootstrap=6).tables()
+    for _ in range(2):
+        assert_same(model.fit(bootstrap=6, checkpoint=tmp_path).tables(), expected)
+        assert any(tmp_path.iterdir())
