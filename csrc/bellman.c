@@ -52,6 +52,8 @@ static int evaluate(fixed_point *f)
     fx_krylov *k = &f->krylov;
     fx_krylov_expect(k, f->value);
     fx_run(k->runner, evaluate_block, f, k->blocks);
+    if (f->choices)
+        k->factored_for_prob = 0;
     double largest = 0, level = f->choices ? 1.0 : DBL_MIN; /* a log's error is absolute */
     for (const double *sums = k->partial; sums < k->partial + 2 * k->blocks; sums += 2) {
         largest = sums[0] > largest || isnan(sums[0]) ? sums[0] : largest;
@@ -115,21 +117,28 @@ static fx_report iterate(fixed_point *f)
     return f->report;
 }
 
-fx_report fx_solve_bellman(const fx_problem *problem, const double *const *payoff,
-                           const fx_settings *settings, double *value, double *prob)
+static fx_report solve(fixed_point *f, const fx_problem *problem, const double *const *payoff)
 {
     fx_choices choices;
-    fixed_point f = {.krylov.prob = prob, .settings = settings, .choices = &choices, .value = value,
-                     .prob = prob};
-    fx_krylov_layout(&f.krylov, problem, settings->depth, settings->memory);
+    fx_krylov_layout(&f->krylov, problem, f->settings->depth, f->settings->memory);
     choices.count = problem->n_choices;
     choices.discount = problem->discount;
     for (ptrdiff_t j = 0; j < problem->n_choices; j++) {
         ptrdiff_t t = problem->leads_to[j];
         choices.payoff[j] = payoff[j];
-        choices.future[j] = t < 0 ? NULL : f.krylov.expected + t * f.krylov.pitch;
+        choices.future[j] = t < 0 ? NULL : f->krylov.expected + t * f->krylov.pitch;
     }
-    return iterate(&f);
+    f->choices = &choices;
+    iterate(f);
+    f->choices = NULL;
+    return f->report;
+}
+
+fx_report fx_solve_bellman(const fx_problem *problem, const double *const *payoff,
+                           const fx_settings *settings, double *value, double *prob)
+{
+    fixed_point f = {.krylov.prob = prob, .settings = settings, .value = value, .prob = prob};
+    return solve(&f, problem, payoff);
 }
 
 fx_report fx_value_policy(const fx_problem *problem, const double *prob, const double *flow,
@@ -138,4 +147,60 @@ fx_report fx_value_policy(const fx_problem *problem, const double *prob, const d
     fixed_point f = {.krylov.prob = prob, .settings = settings, .flow = flow, .value = value};
     fx_krylov_layout(&f.krylov, problem, settings->depth, settings->memory);
     return iterate(&f);
+}
+
+/* Add scale times the total of some terms at the point to their last, the known one. */
+static void add_total(double *terms, double scale, const double *point, ptrdiff_t count,
+                      ptrdiff_t size)
+{
+    for (ptrdiff_t k = 0; k < count; k++)
+        fx_add_scaled(terms + count * size, scale * point[k], terms + k * size, size);
+}
+
+/* Add each choice's discounted future, as the last evaluation left it. */
+static void add_futures(const fx_krylov *k, double *by_choice)
+{
+    const fx_problem *problem = k->problem;
+    for (ptrdiff_t j = 0; j < problem->n_choices; j++)
+        if (problem->leads_to[j] >= 0)
+            fx_add_scaled(by_choice + j * problem->n_states, problem->discount,
+                          k->expected + problem->leads_to[j] * k->pitch, problem->n_states);
+}
+
+fx_report fx_solve_terms(const fx_problem *problem, const fx_terms *terms,
+                         const fx_settings *settings, double *prob)
+{
+    const ptrdiff_t n = problem->n_states, size = problem->n_choices * n, count = terms->count;
+    const double *payoff[FX_MAX_CHOICES];
+    fx_settings own = *settings;
+    fixed_point f = {.krylov.prob = prob, .settings = &own, .value = terms->value + count * n,
+                     .prob = prob, .flow = terms->flow};
+    add_total(terms->choices, 1, terms->point, count, size);
+    add_total(terms->value, 1, terms->point, count, n);
+    for (ptrdiff_t j = 0; j < problem->n_choices; j++)
+        payoff[j] = terms->choices + count * size + j * n;
+    own.tol = settings->tol * (1 - problem->discount);
+    fx_report solved = solve(&f, problem, payoff);
+    add_futures(&f.krylov, terms->choices + count * size);
+
+    /* Under the optimal policy, the value of a parameter's own payoffs is the derivative. */
+    for (ptrdiff_t k = 0; k < count && solved.converged; k++) {
+        vec largest = vec_zero();
+        FX_EACH_VEC(s, left, 0, n, {
+            vec flow = vec_zero();
+            for (ptrdiff_t at = s; at < size; at += n)
+                flow = vec_fma(vec_get(prob + at, left),
+                               vec_get(terms->choices + k * size + at, left), flow);
+            vec_put(terms->flow + s, flow, left);
+            largest = vec_max(largest, vec_abs(flow));
+        })
+        own.tol = settings->tol * vec_largest(largest);
+        f.value = terms->value + k * n;
+        f.report.steps = 0;
+        solved.converged = iterate(&f).converged;
+        add_futures(&f.krylov, terms->choices + k * size);
+    }
+    add_total(terms->choices, -1, terms->point, count, size);
+    add_total(terms->value, -1, terms->point, count, n);
+    return solved;
 }

@@ -32,4 +32,20 @@ FX_DECLARE(fx_report, fx_value_policy, (const fx_problem *problem, const double 
                                         double *value))
 #define fx_value_policy FX_KERNEL(fx_value_policy)
 
+/* Payoffs that are linear in `count` parameters. An array of terms has a row for each parameter,
+ * and last one for the part that is known. */
+typedef struct {
+    ptrdiff_t count;
+    const double *point;
+    double *choices; /* (count + 1, n_choices, n_states): payoffs in, and choices' values out */
+    double *value;   /* (count + 1, n_states): a guess in, and the value out */
+    double *flow;    /* scratch, for n_states */
+} fx_terms;
+
+/* Solve the model at the point, with the values' derivatives as their terms. Here tol is the
+ * accuracy of the value, and that of each derivative's equation relative to its flow. */
+FX_DECLARE(fx_report, fx_solve_terms, (const fx_problem *problem, const fx_terms *terms,
+                                       const fx_settings *settings, double *prob))
+#define fx_solve_terms FX_KERNEL(fx_solve_terms)
+
 #endif

@@ -63,7 +63,8 @@ static const double *average(fx_krylov *k, const double *x)
     return k->partial;
 }
 
-/* With probabilities the matrix is diagonally dominant, so elimination needs no pivoting. */
+/* With probabilities the matrix is diagonally dominant, so elimination needs no pivoting. It starts
+ * from the last group: for a state that climbs and is then reset, few zeros fill in that way. */
 int fx_coarse_factor(fx_krylov *k)
 {
     const fx_problem *problem = k->problem;
@@ -80,13 +81,16 @@ int fx_coarse_factor(fx_krylov *k)
         for (ptrdiff_t i = 0; i < n; i++)
             fx_add_scaled(lu + i * n, -problem->discount * chance[i], moves + i * n, n);
     }
-    for (ptrdiff_t p = 0; p < n; p++) {
-        const double *pivot = lu + p * n + p;
-        if (!(fabs(*pivot) > 1e-3 * (1 - problem->discount)))
+    for (ptrdiff_t p = n - 1; p >= 0; p--) {
+        const double *row = lu + p * n;
+        if (!(fabs(row[p]) > 1e-3 * (1 - problem->discount)))
             return 0;
-        for (double *below = lu + (p + 1) * n + p; below < lu + n * n; below += n)
-            if (*below != 0)
-                fx_add_scaled(below + 1, -(*below /= *pivot), pivot + 1, n - p - 1);
+        if (p > 1000 && fx_interrupted(k->runner))
+            return 0;
+        const double reciprocal = lu[p * n + p] = 1 / row[p];
+        for (double *above = lu; above < row; above += n)
+            if (above[p] != 0)
+                fx_add_scaled(above, -(above[p] *= reciprocal), row, p);
     }
     return 1;
 }
@@ -95,10 +99,21 @@ void fx_coarse_lift(fx_krylov *k, const double *r, double *lift)
 {
     const ptrdiff_t n = k->problem->groups.count;
     const double *means = average(k, r), *lu = k->factored;
-    for (ptrdiff_t i = 0; i < n; i++)
-        lift[i] = means[i] - fx_dot(lu + i * n, lift, i);
-    for (ptrdiff_t i = n - 1; i >= 0; i--)
-        lift[i] = (lift[i] - fx_dot(lu + i * n + i + 1, lift + i + 1, n - i - 1)) / lu[i * n + i];
+    /* The newest few entries go in one by one: a vector load would wait for their stores. */
+    for (ptrdiff_t i = n - 1; i >= 0; i--) {
+        const ptrdiff_t old = n - (fx_max(0, n - i - 3) / LANES * LANES);
+        double sum = means[i] - fx_dot(lu + i * n + old, lift + old, n - old);
+        for (ptrdiff_t j = old - 1; j > i; j--)
+            sum -= lu[i * n + j] * lift[j];
+        lift[i] = sum;
+    }
+    for (ptrdiff_t i = 0; i < n; i++) {
+        const ptrdiff_t old = fx_max(0, i - 2) / LANES * LANES;
+        double sum = lift[i] - fx_dot(lu + i * n, lift, old);
+        for (ptrdiff_t j = old; j < i; j++)
+            sum -= lu[i * n + j] * lift[j];
+        lift[i] = sum * lu[i * n + i];
+    }
     fx_add_scaled(lift, -1.0, means, n);
 }
 

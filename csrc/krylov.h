@@ -37,6 +37,7 @@ typedef struct {
     double *expected;   /* F x, for each distinct transition */
     double *spare, *scratch, *partial, *hessenberg;
     double *factored, *lifts; /* the coarse system, and each basis vector's lift */
+    int factored_for_prob;    /* clear it when prob changes */
     double *rough, *rough_sums; /* room for bicgstab.h */
 } fx_krylov;
 
@@ -49,7 +50,7 @@ static inline ptrdiff_t fx_krylov_layout(fx_krylov *k, const fx_problem *problem
     k->depth = depth;
     k->pitch = fx_blocks(problem->n_states, 8) * 8 + 8; /* + 8: vectors then share no cache set */
     k->blocks = fx_blocks(problem->n_states, FX_KRYLOV_BLOCK);
-    k->products = 0;
+    k->products = k->factored_for_prob = 0;
     const ptrdiff_t groups = problem->groups.count;
     const ptrdiff_t rough = problem->rough[0] ? problem->rough[0]->size + FX_ROUGH_CHUNK : 0;
     double **parts[] = {&k->rough,   &k->expected,   &k->spare,   &k->scratch,    &k->basis,

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from firmext.dynamic.bellman import Problem
+from firmext.dynamic.problem import Problem
 from firmext.estimation.convergence import Convergence
 from firmext.estimation.logit import LogitFit
 from firmext.records import Floats

@@ -22,11 +22,13 @@ def slow_groups(transitions: Sequence[Compiled]) -> Groups:
     alone = [axis for axis, listed in enumerate(factors) if all(f.ndim == 2 for f in listed)]
     if not alone:
         return size, np.full(size, 1 / size), np.ones((len(transitions), 1, 1))
+    if len(shape) == 1:
+        return 1, np.ones(size), np.array(factors[0])
     axis = max(alone, key=lambda each: _persistence(factors[each][0]))
 
     # Weigh the states of a group by how often they are visited: the corners of a grid hardly are.
     visits = np.ones(shape)
-    for _ in range(4 if len(shape) > 1 else 0):
+    for _ in range(4):
         visits = first.advance(visits)
     visits = np.abs(visits) + 1e-12
     visits /= visits.sum(axis=tuple(set(range(len(shape))) - {axis}), keepdims=True)

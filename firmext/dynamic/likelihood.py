@@ -1,17 +1,16 @@
-"""Newton's method on the full likelihood, solving the model at each trial as Rust (1987) does."""
+"""The nested fixed point of Rust (1987): Newton's method on the full likelihood, solving the model
+at each trial. The gradient is exact.
 
-from dataclasses import replace
+The curvature is first the information matrix, which comes free, and is close to the Hessian if the
+model fits. Where that makes slow progress, the exact Hessian takes over.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from firmext.dynamic.choice_model import (
-    ChoiceFit,
-    LinearModel,
-    Observations,
-    averaged,
-    choice_design,
-    total,
-)
+from firmext.dynamic.choice_model import ChoiceFit, LinearModel, Observations
 from firmext.dynamic.sensitivity import score_slopes
 from firmext.estimation.convergence import Convergence
 from firmext.estimation.logit import LogitFit, is_last_step
@@ -19,64 +18,84 @@ from firmext.kernels import _kernels
 from firmext.records import Floats
 
 _ACCURACY = 1e-12
+_UNFINISHED = Convergence(converged=False, steps=0, residual=np.inf)
 
 
-def maximise(
-    model: LinearModel, observed: Observations, start: Floats, *, steps: range
+class Trial(NamedTuple):
+    """The model solved at a point, with the likelihood there. The rest is as in ``ChoiceFit``."""
+
+    point: Floats
+    loglik: float
+    gradient: Floats
+    information: Floats
+    probabilities: Floats
+    design: Floats
+    choice_terms: Floats
+    value_terms: Floats
+    ccp: Floats
+
+    def fit(self, ended: Convergence) -> ChoiceFit:
+        logit = LogitFit(self.point, self.loglik, self.information, self.probabilities, ended)
+        return ChoiceFit(logit, self.design, self.choice_terms, self.value_terms, self.ccp, ended)
+
+
+def nfxp(
+    model: LinearModel, observed: Observations, start: Floats, *, tol: float, max_iter: int
 ) -> ChoiceFit | None:
-    """Climb until a step promises next to nothing. None if it gets stuck, or out of steps."""
-    current = _evaluate(model, observed, start, None)
-    for step in steps:
-        if current is None:
-            break
-        fit, gradient = current
-        point, loglik = fit.logit.estimates, fit.logit.loglik
-        information = fit.logit.information
-        curvature = -score_slopes(model, observed, fit).hessian
-        if not _is_positive(information):
+    """Climb until a step promises less than ``tol``. None if the start has no solution."""
+    here = evaluate(model, observed, start)
+    if here is None:
+        return None
+    gain, exact, converged = np.inf, False, False
+    for step in range(max_iter + 1):
+        move = solve_positive(here.information, here.gradient)
+        if move is None:
             break  # on a plateau, where some choices have become certain
-        # Far from the top the Hessian can point downhill. The information matrix never does.
-        move = np.linalg.inv(curvature if _is_positive(curvature) else information) @ gradient
-        gain = float(gradient @ move)
-        if is_last_step(point, move, gain, _ACCURACY):
-            return replace(fit, convergence=Convergence(converged=True, steps=step, residual=gain))
-        trials = (_evaluate(model, observed, point + move / 2**k, fit) for k in range(30))
-        floor = loglik - 1e-11 * abs(loglik)
-        current = next((each for each in trials if each and each[0].logit.loglik >= floor), None)
+        promised = float(here.gradient.dot(move))
+        exact = exact or (promised > gain / 30 and (gain < 1 or step > 10))
+        if exact:  # far from the top the Hessian can point downhill; the information never does
+            hessian = score_slopes(model, observed, here.fit(_UNFINISHED)).hessian
+            newton = solve_positive(-hessian, here.gradient)
+            move = move if newton is None else newton
+        gain = float(here.gradient.dot(move))
+        converged = is_last_step(here.point, move, gain, tol)
+        if converged or step == max_iter or not (higher := _climb(model, observed, here, move)):
+            break
+        here = higher
+    return here.fit(Convergence(converged=converged, steps=step, residual=gain))
+
+
+def _climb(model: LinearModel, observed: Observations, here: Trial, move: Floats) -> Trial | None:
+    """Halve a move until it loses nothing but rounding error."""
+    if here.gradient.dot(move) > 100:  # where choices are all but certain, it can be absurdly long
+        now, change = (
+            np.abs(np.tensordot(x, here.design[:-1], 1)).max() for x in (here.point, move)
+        )
+        move = move * min(1, (10 + now) / change)
+    for _ in range(30):
+        trial = evaluate(model, observed, here.point + move, here.value_terms)
+        if trial and trial.loglik >= here.loglik - 1e-11 * abs(here.loglik):
+            return trial
+        move = move / 2
     return None
 
 
-def _is_positive(matrix: Floats) -> bool:
-    """Whether a symmetric matrix is safely positive definite, in any units."""
-    diagonal = np.diag(matrix)
-    if not (diagonal > 0).all():
-        return False
-    return bool(np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal))).min() > 1e-13)
+def evaluate(
+    model: LinearModel, observed: Observations, point: Floats, guess: Floats | None = None
+) -> Trial | None:
+    """Solve the model, from a guess at the value's terms. None if there is no solution here."""
+    solved = model.problem.solve_terms(model.payoffs, point, tol=_ACCURACY, start=guess)
+    if solved is None:
+        return None
+    design = observed.at_rows(solved[0][:, 1:] - solved[0][:, :1])
+    likelihood = _kernels.choice_likelihood(design, observed.counts, point)
+    return Trial(point, *likelihood, design, *solved)
 
 
-def _evaluate(
-    model: LinearModel, observed: Observations, point: Floats, nearby: ChoiceFit | None
-) -> tuple[ChoiceFit, Floats] | None:
-    """The solved model and the likelihood's gradient; None if there is no solution here."""
-    problem, guess = model.problem, nearby.value_terms if nearby else None
-    value, ccp, solved = problem.solve(
-        total(model.payoffs, point),
-        tol=_ACCURACY,
-        start=None if guess is None else total(guess, point),
-    )
-    if not solved.converged:
-        return None
-    # Under the optimal policy, each parameter's term is the value's derivative.
-    flows = averaged(ccp, model.payoffs[:-1])
-    slopes, valued = problem.present_values(
-        ccp, flows, accuracy=_ACCURACY, start=None if guess is None else guess[:-1]
-    )
-    if not valued.converged:
-        return None
-    value_terms = np.vstack([slopes, value - point @ slopes])
-    choice_terms, design = choice_design(model, observed, value_terms)
-    loglik, gradient, information, fitted = _kernels.choice_likelihood(
-        design, observed.counts, point
-    )
-    logit = LogitFit(point, loglik, information, fitted, solved)
-    return ChoiceFit(logit, design, choice_terms, value_terms, ccp, solved), gradient
+def solve_positive(matrix: Floats, right: Floats) -> Floats | None:
+    """Solve a symmetric system. None unless it is safely positive definite, in any units."""
+    if matrix.size == 0:
+        return right
+    root, solution, failed = scipy.linalg.lapack.dposv(matrix, right)
+    pivots = zip(root.diagonal().tolist(), matrix.diagonal().tolist(), strict=True)
+    return None if failed or not all(p * p > 1e-13 * whole for p, whole in pivots) else solution

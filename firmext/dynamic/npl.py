@@ -7,9 +7,10 @@ round is the estimator of Hotz and Miller (1993), and the fixed point is maximum
 Where the data say little, the rounds can crawl or cycle. Newton's method then finishes the job.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from firmext.dynamic.bellman import Problem
 from firmext.dynamic.choice_model import (
     ChoiceFit,
     LinearModel,
@@ -18,7 +19,8 @@ from firmext.dynamic.choice_model import (
     choice_design,
     total,
 )
-from firmext.dynamic.likelihood import maximise
+from firmext.dynamic.likelihood import nfxp
+from firmext.dynamic.problem import Problem
 from firmext.estimation.convergence import Convergence
 from firmext.estimation.logit import fit_logit
 from firmext.kernels.logit import logit
@@ -35,41 +37,69 @@ def npl(
     max_iter: int,
     rounds: int | None = None,
     start: Floats | None = None,
+    policy: Floats | None = None,
 ) -> ChoiceFit:
     """Iterate until no choice probability moves by ``tol``, or for exactly ``rounds`` rounds.
 
-    The first policy is the model's solution at ``start``, or else the sample's choice frequencies.
+    The first policy is the model's solution at ``start``, or else the logit of the choice values in
+    ``policy``, or else the whole sample's choice frequencies.
     """
     problem = model.problem
-    choice_values = _first_policy(model, observed, start)
+    choice_values = _first_policy(model, observed, start, policy)
     emax, ccp = logit(choice_values)
     value_terms, change = np.zeros_like(model.payoffs[:, 0]), 1.0
     estimates = np.zeros(len(value_terms) - 1)
     for step in range(1, (rounds or max_iter) + 1):
-        flows = averaged(ccp, model.payoffs)
-        flows[-1] += emax - averaged(ccp, choice_values[None])[0]  # the chosen shock's mean
+        flows = _flows(model, choice_values, emax, ccp)
         # A policy that is still moving need not be valued, or fitted, exactly.
         accuracy = _EXACT if rounds else max(_EXACT, 1e-4 * change)
         value_terms, valued = _value_policy(problem, ccp, flows, value_terms, estimates, accuracy)
         choice_terms, design = choice_design(model, observed, value_terms)
-        fit = fit_logit(
-            design, observed.counts, start=estimates if step > 1 else None, tol=max(1e-11, accuracy)
-        )
-        estimates = fit.estimates
+        guess = estimates if step > 1 else _first_guess(design, observed.counts)
+        fit = fit_logit(design, observed.counts, start=guess, tol=max(1e-11, accuracy))
+        move, estimates = fit.estimates - estimates, fit.estimates
         choice_values = total(choice_terms, estimates)
         emax, updated = logit(choice_values)
         before, change, ccp = change, float(np.abs(updated - ccp).max()), updated
         sound = valued.converged and fit.convergence.converged
         settled = change < tol and accuracy <= max(_EXACT, tol)
+        if settled:  # probabilities also stop moving while a choice's value runs off to infinity
+            settled = np.abs(np.tensordot(move, design[:-1], 1)).max() < max(1e-3, 100 * tol)
         stalled = step > 3 and change > max(tol, before / 2)
         if not sound or (not rounds and (settled or stalled)):
             break
-    ended = Convergence(converged=sound and (settled or bool(rounds)), steps=step, residual=change)
+    ended = Convergence(converged=sound and bool(settled or rounds), steps=step, residual=change)
     last = ChoiceFit(fit, design, choice_terms, value_terms, ccp, ended)
     if ended.converged or rounds or step == max_iter:
         return last
-    first = npl(model, observed, tol=tol, max_iter=1, rounds=1).logit.estimates
-    return maximise(model, observed, first, steps=range(step + 1, max_iter + 1)) or last
+    first = npl(model, observed, tol=tol, max_iter=1, rounds=1, policy=policy).logit.estimates
+    climbed = nfxp(model, observed, first, tol=1e-12, max_iter=max_iter - step - 1)
+    if climbed is None or not climbed.convergence.converged:
+        return last
+    ended = replace(climbed.convergence, steps=step + 1 + climbed.convergence.steps)
+    return replace(climbed, convergence=ended)
+
+
+def policy_design(model: LinearModel, observed: Observations, policy: Floats) -> Floats:
+    """The logit's design at the rows, if plants will follow the logit of these choice values."""
+    emax, ccp = logit(policy)
+    flows = _flows(model, policy, emax, ccp)
+    value_terms, _ = model.problem.present_values(ccp, flows, accuracy=1e-10)
+    return choice_design(model, observed, value_terms)[1]
+
+
+def _flows(model: LinearModel, choice_values: Floats, emax: Floats, ccp: Floats) -> Floats:
+    """A policy's payoff in each state, as terms."""
+    flows = averaged(ccp, model.payoffs)
+    flows[-1] += emax - averaged(ccp, choice_values[None])[0]  # the chosen shock's mean
+    return flows
+
+
+def _first_guess(design: Floats, counts: Floats) -> Floats | None:
+    """The logit's own start needs every choice to have been seen. Else pretend that each was."""
+    if counts.any(axis=1).all():
+        return None
+    return fit_logit(design, counts + 0.5 / counts.shape[1], tol=1e-2).estimates
 
 
 def _value_policy(
@@ -88,7 +118,9 @@ def _value_policy(
     return values, valued
 
 
-def _first_policy(model: LinearModel, observed: Observations, start: Floats | None) -> Floats:
+def _first_policy(
+    model: LinearModel, observed: Observations, start: Floats | None, policy: Floats | None
+) -> Floats:
     """Choice values whose logit probabilities are the first policy."""
     if start is not None:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -96,5 +128,7 @@ def _first_policy(model: LinearModel, observed: Observations, start: Floats | No
         value, ccp, ended = model.problem.solve(payoffs, tol=1e-8)
         if ended.converged and ccp.min() > 1e-100:  # else the start is too wild to be of use
             return payoffs + model.problem.future(value[None])[0]
+    if policy is not None:
+        return policy
     frequencies = np.log(observed.counts.sum(axis=1))
     return np.repeat(frequencies[:, None], model.problem.n_states, axis=1)

@@ -41,6 +41,9 @@ class Solver:
     def bellman(
         self, payoffs: list[Floats], value: Floats, tol: float, max_steps: int
     ) -> tuple[Floats, _Report]: ...
+    def terms(
+        self, point: Floats, choices: Floats, value: Floats, tol: float, max_steps: int
+    ) -> tuple[Floats, _Report]: ...
     def policy(
         self, prob: Floats, flows: Floats, values: Floats, tol: Floats, max_steps: int
     ) -> _Report: ...

@@ -33,6 +33,13 @@ cdef extern from "bellman.h" nogil:
         ptrdiff_t max_steps, patience, depth
         double *memory
         fx_runner *runner
+    ctypedef struct fx_terms:
+        ptrdiff_t count
+        const double *point
+        double *choices
+        double *value
+        double *flow
+    fx_report fx_solve_terms(const fx_problem *, const fx_terms *, const fx_settings *, double *)
     void fx_logit(const fx_choices *, ptrdiff_t, double *, double *, fx_runner *)
     ptrdiff_t fx_krylov_layout(fx_krylov *, const fx_problem *, ptrdiff_t, double *)
     fx_report fx_solve_bellman(const fx_problem *, const double **, const fx_settings *, double *,
@@ -166,6 +173,27 @@ cdef class Solver:
             self.settings.runner = &runner.c
             report = fx_solve_bellman(&self.problem, payoff, &self.settings, &value[0], &prob[0, 0])
         return probabilities, as_tuple(report)
+
+    def terms(self, const double[::1] point not None, double[:, :, ::1] choices not None,
+              double[:, ::1] value not None, double tol, ptrdiff_t max_steps):
+        """Solve for choices and value in place, as in fx_terms. Return as bellman does."""
+        cdef ptrdiff_t n = self.problem.n_states, count = point.shape[0]
+        cdef ptrdiff_t n_choices = self.problem.n_choices
+        cdef fx_report report
+        cdef Runner runner
+        require(choices.shape[0] == value.shape[0] == count + 1 and choices.shape[1] == n_choices
+                and choices.shape[2] == value.shape[1] == n and not self.problem.transposed,
+                "terms for each parameter and the known part, on one grid")
+        rows = np.empty((n_choices + 1, n))
+        cdef double[:, ::1] out = rows
+        cdef fx_terms terms
+        terms.count, terms.point = count, &point[0] if count else NULL
+        terms.choices, terms.value, terms.flow = &choices[0, 0, 0], &value[0, 0], &out[n_choices, 0]
+        self.settings.tol, self.settings.max_steps = tol, max_steps
+        with Runner() as runner, nogil:
+            self.settings.runner = &runner.c
+            report = fx_solve_terms(&self.problem, &terms, &self.settings, &out[0, 0])
+        return rows[:n_choices], as_tuple(report)
 
     def policy(self, const double[:, ::1] prob not None, const double[:, ::1] flows not None,
                double[:, ::1] values not None, const double[::1] tol not None, ptrdiff_t max_steps):

@@ -191,6 +191,24 @@ static void fixed_point_case(double discount, int can_end, ptrdiff_t depth, ptrd
         expect_near("Bellman residual", log(sum), 0, 1e-10);
         expect_near("policy's value", present[x], flow[x] + future, 1e-10);
     }
+
+    /* The same model, with the flow as one parameter's payoff from either choice. */
+    const double point = 0.5;
+    fx_terms terms = {1, &point, random_array(4 * n, 0, 0), random_array(2 * n, 0, 0),
+                      random_array(n, NAN, NAN)};
+    for (ptrdiff_t at = 0; at < 2 * n; at++) {
+        terms.choices[at] = flow[at % n];
+        terms.choices[2 * n + at] = payoff[at / n][at % n] - point * flow[at % n];
+    }
+    double *again = random_array(2 * n, NAN, NAN);
+    solved = fx_solve_terms(&problem, &terms, &settings, again);
+    expect_near("terms converged", solved.converged, 1, 0);
+    for (ptrdiff_t x = 0; x < n; x++) {
+        const double worth = point * terms.choices[x] + terms.choices[2 * n + x];
+        expect_near("value's derivative", terms.value[x], present[x], 1e-6);
+        expect_near("value's terms", point * terms.value[x] + terms.value[n + x], value[x], 1e-6);
+        expect_near("choice's terms", exp(worth - value[x]), prob[x], 1e-6);
+    }
 }
 
 void check_fixed_points(void)

@@ -6,8 +6,8 @@ from scipy.special import logsumexp
 
 from firmext import ConvergenceWarning, SpecificationError
 from firmext.dynamic import Transition, gauss_hermite, solve, tauchen
-from firmext.dynamic.bellman import Problem
 from firmext.dynamic.discretise import cell_masses
+from firmext.dynamic.problem import Problem
 from tests import twins
 
 pytestmark = pytest.mark.usefixtures("isa")
@@ -160,6 +160,16 @@ def test_a_grid_too_large_for_memory_is_refused_at_once():
     for call in (lambda: solve([payoff], [chain], discount=0.9), lambda: chain.expect(payoff)):
         with pytest.raises(SpecificationError, match=r"100,000,000,000,000 states .* [\d,.]+ GB"):
             call()
+
+
+def test_rough_steps_give_the_same_bits_on_any_number_of_threads(monkeypatch):
+    shape = (74, 72, 76)
+    chain = Transition(twins.random_factors(shape, GIVEN), given=GIVEN)
+    payoff, values = np.random.default_rng(0).normal(size=shape), []
+    for threads in "13":
+        monkeypatch.setenv("FIRMEXT_THREADS", threads)
+        values.append(solve([0, payoff], [None, chain], discount=0.9, tol=1e-3).value)
+    np.testing.assert_array_equal(*values)
 
 
 def test_policy_values_and_visits_match_the_full_matrix():

@@ -5,10 +5,10 @@ import pytest
 
 from firmext import ConvergenceWarning, SpecificationError
 from firmext.dynamic import Transition, solve
-from firmext.dynamic.bellman import Problem
 from firmext.dynamic.choice_model import LinearModel
-from firmext.dynamic.likelihood import maximise
+from firmext.dynamic.likelihood import nfxp
 from firmext.dynamic.npl import npl
+from firmext.dynamic.problem import Problem
 from tests import twins
 from tests.dynamic import test_npl as example
 
@@ -46,7 +46,7 @@ def test_the_estimators_take_any_motion():
     observed = example.on_the_grid(100 * example.true_ccp(example.TRUTH))
     for fit in (
         npl(model, observed, tol=1e-12, max_iter=100),
-        maximise(model, observed, np.zeros(2), steps=range(30)),
+        nfxp(model, observed, np.zeros(2), tol=1e-12, max_iter=30),
     ):
         assert fit.convergence.converged
         np.testing.assert_allclose(fit.logit.estimates, example.TRUTH, atol=1e-7)

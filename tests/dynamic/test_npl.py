@@ -8,10 +8,10 @@ from scipy.optimize import approx_fprime
 
 from firmext import EstimationError
 from firmext.dynamic import Transition
-from firmext.dynamic.bellman import Problem
 from firmext.dynamic.choice_model import LinearModel, total
-from firmext.dynamic.likelihood import maximise
+from firmext.dynamic.likelihood import nfxp
 from firmext.dynamic.npl import npl
+from firmext.dynamic.problem import Problem
 from firmext.dynamic.sensitivity import sensitivity
 from tests import twins
 
@@ -65,11 +65,12 @@ def test_the_fixed_point_is_maximum_likelihood():
 
 
 def test_newton_on_the_full_likelihood_reaches_the_same_point():
-    options = {"start": np.array([4.0, 3.0])}
-    climbed = maximise(model(), on_the_grid(NOISY), steps=range(30), **options)
+    options = {"start": np.array([4.0, 3.0]), "tol": 1e-12}
+    climbed = nfxp(model(), on_the_grid(NOISY), max_iter=30, **options)
     np.testing.assert_allclose(climbed.logit.estimates, fit(NOISY).logit.estimates, atol=1e-7)
     np.testing.assert_allclose(climbed.choice_terms, fit(NOISY).choice_terms, atol=1e-6)
-    assert maximise(model(), on_the_grid(NOISY), steps=range(2), **options) is None
+    cut = nfxp(model(), on_the_grid(NOISY), max_iter=2, **options).convergence
+    assert (cut.converged, cut.steps) == (False, 2)
 
 
 def test_rounds_stop_on_purpose_and_max_iter_does_not():

@@ -1,1 +1,5 @@
-"""Any dynamic discrete-choice model with logit shocks, by NPL or NFXP."""
+"""Dynamic discrete choice with logit shocks, for a model of the user's own."""
+
+from firmext.models.discrete_choice.model import DiscreteChoice
+
+__all__ = ["DiscreteChoice"]

@@ -1,0 +1,78 @@
+"""Simulated plants that run, repair or replace a machine, and a study of them."""
+
+import numpy as np
+import pandas as pd
+
+from firmext.dynamic import Transition, solve
+from firmext.records import Floats
+
+TRUTH = {"wear_cost": 0.4, "repair_cost": 2.0, "replacement_cost": 5.0}
+
+_WEAR = np.arange(8.0)
+_PAYOFFS = {
+    "wear_cost": np.array([-_WEAR, -np.maximum(_WEAR - 2, 0), 0 * _WEAR]),
+    "repair_cost": np.array([0, -1, 0]),
+    "replacement_cost": np.array([0, 0, -1]),
+}
+
+STUDY = """\
+# Each year a plant runs its machine as it is (0), repairs it (1) or replaces it (2).
+# The data were simulated with these costs:
+# wear_cost {wear_cost}, repair_cost {repair_cost}, replacement_cost {replacement_cost}.
+model = "DiscreteChoice"
+
+[data]
+path = "plants.csv"
+entity = "plant"
+time = "year"
+
+[columns]
+choice = "action"  # numbered from 0
+state = "wear"     # an index of the grid, from 0; with axes = [...], any value
+# A matrix a choice: today's state by row, tomorrow's by column. For several states, a list of
+# matrices. Write false for a choice that ends the problem. Any list may be a CSV file's path.
+transitions = [
+{transitions}]
+
+[columns.payoffs]  # what one unit of each parameter adds to each choice, by state
+{payoffs}
+[fit]
+method = "npl"     # or "nfxp"
+discount = 0.95
+"""
+
+
+def _matrices() -> list[Floats]:
+    """A running machine wears by a step six years in ten. A repair first undoes two steps."""
+    running = 0.4 * np.eye(_WEAR.size) + 0.6 * np.eye(_WEAR.size, k=1)
+    running[-1, -1] = 1
+    return [running[np.maximum(_WEAR - undone, 0).astype(int)] for undone in (0, 2, _WEAR.size)]
+
+
+def simulate(plants: int, years: int, *, seed: int = 0) -> pd.DataFrame:
+    generator, matrices = np.random.default_rng(seed), np.array(_matrices())
+    payoffs = [sum(TRUTH[name] * _PAYOFFS[name][j] for name in TRUTH) for j in range(3)]
+    ccp = solve(payoffs, [Transition([each]) for each in matrices], discount=0.95).ccp
+    wear, tables = generator.integers(_WEAR.size, size=plants), []
+    for year in range(2001, 2001 + years):
+        action = generator.multinomial(1, ccp.T[wear]).argmax(axis=1)
+        row = {"plant": np.arange(1, plants + 1), "year": year, "wear": wear, "action": action}
+        tables.append(pd.DataFrame(row))
+        wear = generator.multinomial(1, matrices[action, wear]).argmax(axis=1)
+    return pd.concat(tables).sort_values(["plant", "year"], ignore_index=True)
+
+
+def demo() -> tuple[dict[str, pd.DataFrame], str]:
+    def listed(numbers: Floats) -> str:
+        return f"[{', '.join(f'{each + 0:g}' for each in numbers)}]"
+
+    def lines(rows: Floats, indent: str) -> str:
+        return "[\n" + "".join(f"{indent}  {listed(row)},\n" for row in rows) + f"{indent}]"
+
+    transitions = "".join(f"  {lines(matrix, '  ')},\n" for matrix in _matrices())
+    payoffs = "".join(
+        f"{name} = {lines(each, '') if each.ndim > 1 else listed(each)}\n"
+        for name, each in _PAYOFFS.items()
+    )
+    study = STUDY.format(transitions=transitions, payoffs=payoffs, **TRUTH)
+    return {"plants.csv": simulate(1000, 10)}, study
