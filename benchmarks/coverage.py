@@ -4,14 +4,21 @@ python -m benchmarks.coverage [DESIGN...] [--replications N] [--checkpoint FOLDE
 """
 
 import argparse
+import pkgutil
 import warnings
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 
 import firmext as fx
-from benchmarks.designs import DESIGNS
+from benchmarks import designs
 
+DESIGNS = {
+    name: design
+    for module in pkgutil.iter_modules(designs.__path__)
+    for name, design in import_module(f"benchmarks.designs.{module.name}").DESIGNS.items()
+}
 ALLOWED = (0.92, 0.98)
 
 
