@@ -4,7 +4,7 @@
 
 #define SMALL 4          /* up to this many states, the count is fixed at compile time */
 #define TEAM 2           /* and this many groups take turns, so that their waits overlap */
-#define BLOCK 32768      /* vec operations in a block, roughly */
+#define BLOCK 24576      /* vec operations in a block, roughly */
 #define PATIENCE 1048576 /* and between looks for an interrupt, where a block needs more */
 #define WORKING(n) (3 * (n) * (n) + 4 * (n)) /* a vector, a matrix and spare room */
 
@@ -117,8 +117,8 @@ FX_INLINE void filter_period(const kalman_job *job, group *g, ptrdiff_t t, vec *
     if (!g->has_gains) {
         EACH(i, n * n) cov[i] = carried[n + i];
         update_cov(model, t, y, kept, mixing, cov, &g->sum, spare, n, p);
-        clip_variances(cov, n);
         EACH(i, n * n) filtered_cov[i] = cov[i];
+        clip_variances(filtered_cov, n);
         move_matrix(model->transition, n, 1, model->state_cov, cov, spare, n);
         EACH(i, n * n) carried[n + i] = cov[i];
     }
@@ -141,7 +141,7 @@ FX_INLINE void smooth_period(const kalman_job *job, group *g, ptrdiff_t t, vec *
     add_to_score(next, p, score, n);
     move_vector(transition, 1, n, score, spare, n);
     EACH(i, n) carried[i] = score[i];
-    EACH(i, n) mean[i] = vec_add(mean[i], dot(cov + i * n, score, n));
+    EACH(i, n) mean[i] = add_dot(mean[i], cov + i * n, score, n);
     if (job->shocks)
         return;
     EACH(i, n * n) information[i] = last ? vec_zero() : carried[n + i];

@@ -39,7 +39,13 @@ FX_INLINE vec dot(const vec *a, const vec *b, ptrdiff_t n)
     return sum;
 }
 
-/* The same, with numbers that all lanes share, `step` apart. */
+FX_INLINE vec add_dot(vec sum, const vec *a, const vec *b, ptrdiff_t n)
+{
+    EACH(j, n) sum = vec_fma(a[j], b[j], sum);
+    return sum;
+}
+
+/* A dot product with numbers that all lanes share, `step` apart. */
 FX_INLINE vec shared_dot(const double *a, ptrdiff_t step, const vec *b, ptrdiff_t n)
 {
     vec sum = vec_mul(vec_set(a[0]), b[0]);
@@ -62,8 +68,9 @@ FX_INLINE void move_matrix(const double *a, ptrdiff_t down, ptrdiff_t across, co
 {
     EACH(i, n) EACH(j, n) spare[i * n + j] = shared_dot(a + i * down, across, s + j * n, n);
     EACH(i, n) EACH(j, i + 1) {
-        vec entry = shared_dot(a + j * down, across, spare + i * n, n);
-        s[i * n + j] = s[j * n + i] = added ? vec_add(entry, vec_set(added[i * n + j])) : entry;
+        vec entry = added ? vec_set(added[i * n + j]) : vec_zero();
+        EACH(k, n) entry = vec_fma(vec_set(a[j * down + k * across]), spare[i * n + k], entry);
+        s[i * n + j] = s[j * n + i] = entry;
     }
 }
 
@@ -72,8 +79,11 @@ FX_INLINE void move_matrix(const double *a, ptrdiff_t down, ptrdiff_t across, co
  * that keeps a small variance accurate after a huge one. */
 FX_INLINE void deflate(vec *s, const vec *u, const vec *v, vec *sv, vec weight, ptrdiff_t n)
 {
-    EACH(i, n) EACH(j, n) s[i * n + j] = vec_fma(negated(u[i]), sv[j], s[i * n + j]);
-    EACH(i, n) sv[i] = vec_sub(vec_mul(weight, u[i]), dot(s + i * n, v, n));
+    EACH(i, n) EACH(j, n) s[i * n + j] = vec_fma(u[i], negated(sv[j]), s[i * n + j]);
+    EACH(i, n) {
+        sv[i] = vec_mul(weight, u[i]);
+        EACH(j, n) sv[i] = vec_fma(s[i * n + j], negated(v[j]), sv[i]);
+    }
     EACH(i, n) EACH(j, i + 1) s[i * n + j] = s[j * n + i] = vec_fma(sv[i], u[j], s[i * n + j]);
 }
 
@@ -115,12 +125,12 @@ FX_INLINE void update_cov(const fx_state_space *model, ptrdiff_t t, const vec *y
         vec *with_state = spare, *gain = spare + n, *loading = spare + 2 * n, noise = kept[NOISE];
         EACH(s, n) loading[s] = kept[LOADING + s];
         EACH(s, n) with_state[s] = dot(cov + s * n, loading, n);
-        const vec variance = vec_add(dot(with_state, loading, n), noise);
+        const vec variance = add_dot(noise, with_state, loading, n);
         const vec negligible = vec_set(model->negligible[t ? p + i : i]);
         const vec_mask seen = is_seen(y[i]);
         const vec_mask news = vec_less(vec_select(seen, negligible, infinity), variance);
         const vec divisor = vec_select(news, variance, one), used = vec_select(news, one, zero);
-        const vec precision = kept[PRECISION] = vec_div(used, divisor);
+        const vec precision = kept[PRECISION] = vec_select(news, vec_div(one, variance), zero);
         kept[SLACK] = vec_select(news, infinity, vec_select(seen, negligible, infinity));
         EACH(s, n) kept[GAIN(n) + s] = gain[s] = vec_mul(with_state[s], precision);
         deflate(cov, gain, loading, with_state, noise, n);

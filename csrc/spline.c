@@ -152,5 +152,5 @@ void fx_basis_weights(const fx_axis *axis, const fx_rule *rule, ptrdiff_t count,
                       double *out, fx_runner *runner)
 {
     line_job job = {.axis = axis, .rule = rule, .count = count, .x = x, .out = out};
-    share(&job, basis_weights_block, 4 * rule->count, runner);
+    share(&job, basis_weights_block, 8 * rule->count + axis->n_knots, runner);
 }

@@ -10,6 +10,8 @@ from firmext.kernels.memory import require_room
 from firmext.kernels.state_space import StateSpace
 from firmext.records import Floats, Record
 
+_VAGUE = 1e3  # a variance this many times the shocks' costs the kernel up to six digits
+
 
 class StateEstimates(Record):
     """What the data say about the states, a row a series.
@@ -145,7 +147,34 @@ def _estimates(data: Floats, model: StateSpace, *, smooth: bool) -> StateEstimat
     mean, cov, loglik = _kernels.kalman(model, data, smooth)
     if not np.isfinite(loglik.sum()):
         _refuse(data, np.isnan(loglik))
+    if smooth and model.initial_cov.max() > _VAGUE * model.state_cov.max():
+        _mend_vague_periods(cov, _kernels.kalman(model, data, False)[1], model)
     return StateEstimates(mean=mean, cov=cov, loglik=loglik)
+
+
+def _mend_vague_periods(smoothed: Floats, filtered: Floats, model: StateSpace) -> None:
+    """Redo the smoothed covariances that are small remainders of huge filtered ones.
+
+    The kernel's rounding error grows with the square of the filtered variance. That of Rauch, Tung
+    and Striebel's (1965) recursion, as a sum of covariances, does not, but it needs an inverse.
+    """
+    transition, shocks = model.transition, model.state_cov
+    before, after = (each.diagonal(axis1=2, axis2=3)[:, :-1] for each in (filtered, smoothed))
+    vague = (before > _VAGUE * np.maximum(after, shocks.max())).any(axis=2)
+    for t in np.flatnonzero(vague.any(axis=0))[::-1]:
+        rows = vague[:, t]
+        cov = filtered[rows, t]
+        predicted = transition @ cov @ transition.T + shocks
+        sd = np.sqrt(np.abs(predicted.diagonal(axis1=1, axis2=2)))
+        units = np.where(sd > 0, sd, 1.0)[:, None]
+        values, vectors = np.linalg.eigh(predicted / units / units.swapaxes(1, 2))
+        reciprocals = (values > 1e-14) / np.maximum(values, 1e-14)
+        back = vectors.swapaxes(1, 2) / units
+        gain = (cov @ transition.T @ back.swapaxes(1, 2) * reciprocals[:, None]) @ back
+        kept = np.eye(model.states) - gain @ transition
+        later = shocks + smoothed[rows, t + 1]
+        cov = kept @ cov @ kept.swapaxes(1, 2) + gain @ later @ gain.swapaxes(1, 2)
+        smoothed[rows, t] = (cov + cov.swapaxes(1, 2)) / 2
 
 
 def _refuse(data: Floats, failed: np.ndarray) -> None:

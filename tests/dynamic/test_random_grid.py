@@ -1,5 +1,6 @@
 import pickle
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,6 +9,9 @@ from scipy.stats import norm
 
 from firmext import SpecificationError, dynamic
 from firmext.dynamic import RandomGrid
+from firmext.dynamic.bellman import Problem
+from firmext.dynamic.choice_model import LinearModel
+from firmext.dynamic.npl import npl
 
 PERSISTENCE, SD = np.array([-0.544, 0.954, 0.8]), np.sqrt([0.280, 0.708, 0.06**2])
 STATIONARY_SD = SD / np.sqrt(1 - PERSISTENCE**2)
@@ -98,6 +102,17 @@ def test_refining_keeps_the_nodes_and_nears_the_true_expectation(points, density
         errors.append((grid.expect(np.cos(grid.nodes.sum(axis=1)), at=states) - truth).std())
     assert errors[1] < errors[0] / 4
     assert errors[1] < {"halton": 0.01, "random": 0.04}[points]
+
+
+def test_npl_recovers_the_payoffs():
+    grid, truth = drawn(150), [0.3, -0.5]
+    payoffs = np.zeros((3, 2, 150))  # for each parameter and then the known part, for each choice
+    payoffs[0, 1], payoffs[1, 1], payoffs[2, 1] = grid.nodes[:, 1], 1, 0.2 * grid.nodes[:, 0]
+    dense = [None, dynamic.Transition([matrix(grid)])]
+    ccp = dynamic.solve(list(np.tensordot([*truth, 1], payoffs, 1)), dense, discount=0.9).ccp
+    seen = SimpleNamespace(counts=100 * ccp, at_rows=np.ascontiguousarray, on_grid=np.asarray)
+    fit = npl(LinearModel(payoffs, Problem([None, grid], 0.9, 150)), seen, tol=1e-12, max_iter=100)
+    np.testing.assert_allclose(fit.logit.estimates, truth, atol=1e-7)
 
 
 def test_a_coarse_solution_starts_a_fine_one():

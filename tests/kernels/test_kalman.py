@@ -149,24 +149,44 @@ def test_simulated_paths_have_the_exact_joint_distribution(isa, states, observed
 
 
 def exactly(y, model):
-    """Smoothed moments of two independent AR(1) states, in rational arithmetic."""
-    exact, periods = np.vectorize(Fraction, otypes=[object]), len(y)
-    roots, shocks, first = (
-        exact(model[name].diagonal()) for name in ("transition", "state_cov", "initial_cov")
+    """The smoothed moments of one series with a zero initial mean, in rational arithmetic."""
+    exact, periods, n = np.vectorize(Fraction, otypes=[object]), len(y), len(model["transition"])
+    transition, shocks, own, design = (
+        exact(model[name]) for name in ("transition", "state_cov", "initial_cov", "design")
     )
-    mean, cov = exact(np.zeros(2 * periods)), exact(np.zeros((2 * periods, 2 * periods)))
-    for k in range(2):
-        variance = first[k]
-        for t in range(periods):
-            later = [variance * roots[k] ** lag for lag in range(periods - t)]
-            cov[2 * t + k, 2 * t + k :: 2] = cov[2 * t + k :: 2, 2 * t + k] = later
-            variance = roots[k] ** 2 * variance + shocks[k]
+    mean, cov = exact(np.zeros(n * periods)), exact(np.zeros((n * periods, n * periods)))
+    blocks = [slice(n * t, n * t + n) for t in range(periods)]
+    for t, block in enumerate(blocks):
+        across = own
+        for later in blocks[t:]:
+            cov[later, block], cov[block, later] = across, across.T
+            across = transition @ across
+        own = transition @ own @ transition.T + shocks
     for t in np.flatnonzero(~np.isnan(y)):
-        with_sum = cov[2 * t] + cov[2 * t + 1]
-        gain = with_sum / (with_sum[2 * t] + with_sum[2 * t + 1])
-        mean = mean + gain * (Fraction(y[t]) - mean[2 * t] - mean[2 * t + 1])
-        cov = cov - np.outer(gain, with_sum)
-    return mean.astype(float).reshape(-1, 2), by_period(cov.astype(float), periods)
+        with_y = design[0] @ cov[blocks[t]]
+        gain = with_y / (design[0] @ with_y[blocks[t]] + Fraction(model["obs_cov"].item()))
+        mean = mean + gain * (Fraction(y[t]) - design[0] @ mean[blocks[t]])
+        cov = cov - np.outer(gain, with_y)
+    return mean.astype(float).reshape(-1, n), by_period(cov.astype(float), periods)
+
+
+@pytest.mark.parametrize("variance", [1e3, 1e6, 1e10])
+@pytest.mark.parametrize("noise", [0.0, 1.0])
+@pytest.mark.parametrize(
+    ("transition", "design", "shocks"),
+    [
+        ([[1, 1], [0, 1]], [1, 0], [1, 1]),  # a local linear trend
+        ([[1, 0], [0, 0.5]], [1, 1], [1, 1]),  # a random walk and a passing shock
+        ([[1.5, -0.5], [1, 0]], [1, 0], [1, 0]),  # an integrated autoregression, with its lag
+    ],
+)
+def test_vague_start_against_exact_arithmetic(transition, design, shocks, noise, variance):
+    arrays = transition, np.diag(shocks), [design], [[noise]], [0, 0], variance * np.eye(2)
+    model = dict(zip(two_components(), (np.array(each, float) for each in arrays), strict=True))
+    y = np.array([np.nan, 1.0, np.nan, 2.5, 3.0, 6.0])
+    result, (mean, cov) = kernels.kalman_smooth(y[None, :, None], **model), exactly(y, model)
+    np.testing.assert_allclose(result.mean[0], mean, atol=1e-14 * variance)
+    np.testing.assert_allclose(result.cov[0], cov, atol=1e-8 + 1e-13 * variance)
 
 
 @pytest.mark.parametrize("gap", [1e-4, 1e-8, 1e-10])
