@@ -8,6 +8,7 @@ import pytest
 from benchmarks.peers import bellman as peers
 from benchmarks.peers import bellman_numba
 from firmext import dynamic
+from firmext.dynamic.discretise import cell_masses
 
 DISCOUNT, RESIDUAL = 0.95, 1e-10 * (1 - 0.95)
 
@@ -44,9 +45,6 @@ def test_bellman(race, points, target):
     }
     rivals = {"firmext": partial(solve, chain, payoff), **tuned}
     targets = dict.fromkeys(tuned, target)
-    if points == 10:
-        rivals["quantecon"] = peers.hard_max_model(exact, problem[0], DISCOUNT).solve
-        targets["quantecon"] = 100
     if points == 30:
         rivals["tensordot"] = partial(peers.tensordot_iteration, exact, payoff, *problem[1:])
         targets["tensordot"] = 40
@@ -60,9 +58,18 @@ def test_bellman(race, points, target):
         np.testing.assert_allclose(answers[name], ours.value.T.ravel(), atol=1e-8)
     if points == 30:
         np.testing.assert_allclose(answers["tensordot"], ours.value, atol=1e-8)
-    if points == 10:  # it has no shocks, so it agrees with ours as they become small
-        nearly_hard = solve(chain, 1e6 * payoff).value.T.ravel() / 1e6
-        np.testing.assert_allclose(answers["quantecon"].v[:-1], nearly_hard, atol=1e-4)
+
+
+def test_against_quantecon(race):
+    """It takes no negative weights, so both get Tauchen's chain."""
+    factors, chain, payoff = exit_model(10, cell_masses)
+    theirs = peers.hard_max_model(peers.Factors(*factors), payoff.T.ravel(), DISCOUNT)
+    rivals = {"firmext": partial(solve, chain, payoff), "quantecon": theirs.solve}
+    answers = race("Bellman solve, 10³ Tauchen states", rivals, targets={"quantecon": 100})
+    assert answers["firmext"].converged
+    # It has no shocks, so it agrees with ours as they become small.
+    nearly_hard = solve(chain, 1e6 * payoff).value.T.ravel() / 1e6
+    np.testing.assert_allclose(answers["quantecon"].v[:-1], nearly_hard, atol=1e-4)
 
 
 def test_a_discount_near_one(race):
