@@ -98,13 +98,13 @@ static fx_report iterate(fixed_point *f)
             break;
         } else {
             loosest = fmax(0.3 * loosest, goal);
-            rough = rough && f->report.steps < best_step + 3;
+            rough = rough && f->report.steps < best_step + 8; /* near one, it can rise a while */
         }
         if (f->choices) /* BiCGStab does best in short runs */
             goal = fmin(loosest, fmax(goal, previous ? pow(size / previous, rough ? 1.5 : 2) : 1));
         previous = size;
         goal = fmax(goal, 0.25 * f->tol / size);
-        rough = rough && fx_bicgstab(k, size, fmax(goal, FX_ROUGH_GOAL), f->value) < 1;
+        rough = rough && fx_bicgstab(k, size, goal, f->value) < 1;
         if (!rough && fx_krylov_cycle(k, size, goal, f->value) > 0.9) {
             for (ptrdiff_t i = 0; i < sweeps && evaluate(f); i++)
                 contract(f);

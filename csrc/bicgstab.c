@@ -2,6 +2,7 @@
 
 #include <math.h>
 
+#include "rough_coarse.h"
 #include "vector_single.h"
 
 #define BLOCK (2 * FX_ROUGH_BLOCK)
@@ -16,6 +17,7 @@ typedef struct {
     float *correction, *residual, *first_residual, *direction;
     float *a_direction, *a_residual; /* their products with A */
     float *scratch, *weights;        /* -discount times the chance of each transition */
+    float *lifted, *group_weights;   /* for a coarse correction; lifted is NULL without one */
     double *sums, *x;
     double size, along_direction, along_residual, kept; /* kept: of the old direction in the new */
     ptrdiff_t length, n_lines, lines_per_block;
@@ -50,6 +52,11 @@ static void gather_block(void *data, ptrdiff_t block)
         clear_padding(to, width);
         for (ptrdiff_t i = 0; i < length; i++)
             to[i] = (float)(scale * residual[i * stride] + TINY);
+        if (s->lifted) {
+            clear_padding(to = s->group_weights + at, width);
+            for (ptrdiff_t i = 0; i < length; i++)
+                to[i] = (float)(problem->groups.weights[state + i * stride] + TINY);
+        }
         for (ptrdiff_t j = 0, seen = 0; j < problem->n_choices; j++) {
             if (problem->leads_to[j] < 0)
                 continue;
@@ -133,12 +140,22 @@ static double update(solver *s, fx_task task)
     return s->sums[0];
 }
 
-/* out = A x. The sums are then its dot products with x, itself and the first residual. */
-static void apply(solver *s, const float *x, float *out)
+/* y + lift(y), with a coarse correction. */
+static float *lifted(const solver *s, float *y)
+{
+    if (!s->lifted)
+        return y;
+    fx_rough_lift(s->k, s->group_weights, y, s->lifted);
+    return s->lifted;
+}
+
+/* out = A lifted(y). The sums are then its dot products with y, itself and the first residual. */
+static void apply(solver *s, float *y, float *out)
 {
     const fx_problem *problem = s->k->problem;
+    const float *x = lifted(s, y);
     for (ptrdiff_t t = 0; t < problem->n_transitions; t++) {
-        fx_rough_arrays arrays = {.x = x, .base = t ? out : x, .other = s->first_residual,
+        fx_rough_arrays arrays = {.x = x, .base = t ? out : x, .one = y, .other = s->first_residual,
                                   .weight = s->weights + t * s->grid->size, .out = out,
                                   .scratch = s->scratch, .sums = s->sums};
         fx_rough_apply(problem->rough[t], &arrays, s->k->runner);
@@ -152,11 +169,13 @@ static solver lay_out(fx_krylov *k, double size, double *x)
     solver s = {.k = k, .grid = grid, .sums = k->rough_sums, .x = x, .size = size,
                 .length = grid->shape[grid->n_axes - 1], .n_lines = grid->size / grid->width,
                 .lines_per_block = fx_blocks(BLOCK, grid->width)};
-    float **vectors[] = {&s.correction, &s.residual,    &s.first_residual,
-                         &s.direction,  &s.a_direction, &s.a_residual};
-    for (int i = 0; i < 6; i++)
+    float **vectors[] = {&s.correction,  &s.residual,   &s.first_residual, &s.direction,
+                         &s.a_direction, &s.a_residual, &s.lifted,         &s.group_weights,
+                         &s.scratch};
+    for (int i = 0; i < 9; i++)
         *vectors[i] = (float *)k->rough + i * (grid->size + FX_ROUGH_CHUNK);
-    s.scratch = s.a_residual + grid->size + FX_ROUGH_CHUNK;
+    if (!fx_coarse_ready(k))
+        s.lifted = NULL;
     s.weights = s.scratch + 2 * grid->size + FX_ROUGH_CHUNK;
     return s;
 }
@@ -166,6 +185,7 @@ double fx_bicgstab(fx_krylov *k, double size, double goal, double *x)
     solver s = lay_out(k, size, x);
     const ptrdiff_t line_blocks = fx_blocks(s.n_lines, s.lines_per_block);
     fx_run(k->runner, gather_block, &s, line_blocks);
+    goal = fmax(goal, fmax(1e-4, 3e-7 / (1 - k->problem->discount))); /* all that floats can see */
     const double first = update(&s, start_block), enough = goal * goal * first;
     double overlap = first, now = first, best = first; /* overlap: residual with first residual */
     for (int step = 0, best_step = 0; now > enough && step < MOST_STEPS; step++) {
@@ -194,6 +214,7 @@ double fx_bicgstab(fx_krylov *k, double size, double goal, double *x)
     }
     if (!(now < 0.25 * first))
         return 1;
+    s.correction = lifted(&s, s.correction);
     fx_run(k->runner, scatter_block, &s, line_blocks);
     return sqrt(now / first);
 }

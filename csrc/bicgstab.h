@@ -5,8 +5,6 @@
 
 #include "krylov.h"
 
-#define FX_ROUGH_GOAL 1e-4 /* as far as single precision can see */
-
 /* As fx_krylov_cycle, for a problem that has rough copies. The method can break down: it then
  * returns 1, and leaves x and the residual as they were. */
 FX_DECLARE(double, fx_bicgstab, (fx_krylov *k, double size, double goal, double *x))

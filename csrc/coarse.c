@@ -97,8 +97,13 @@ int fx_coarse_factor(fx_krylov *k)
 
 void fx_coarse_lift(fx_krylov *k, const double *r, double *lift)
 {
+    fx_coarse_solve(k, average(k, r), lift);
+}
+
+void fx_coarse_solve(const fx_krylov *k, const double *means, double *lift)
+{
     const ptrdiff_t n = k->problem->groups.count;
-    const double *means = average(k, r), *lu = k->factored;
+    const double *lu = k->factored;
     /* The newest few entries go in one by one: a vector load would wait for their stores. */
     for (ptrdiff_t i = n - 1; i >= 0; i--) {
         const ptrdiff_t old = n - (fx_max(0, n - i - 3) / LANES * LANES);

@@ -210,10 +210,8 @@ double fx_krylov_cycle(fx_krylov *k, double size, double goal, double *x)
 {
     const ptrdiff_t row = k->depth + 3, groups = k->problem->groups.count;
     double *rest = k->hessenberg + k->depth * row;
-    if (groups && !k->factored_for_prob)
-        k->factored_for_prob = fx_coarse_factor(k);
     cycle c = {rest, rest + row, rest + 2 * row, rest + 3 * row, rest + 4 * row,
-               k->factored_for_prob ? groups : 0};
+               fx_coarse_ready(k) ? groups : 0};
     job work = {.k = k, .scale = 1 / size, .out = k->basis}; /* so that no square can overflow */
     c.length[0] = c.target[0] = sqrt(run(&work, mix_block, 1)[0]);
 

@@ -55,7 +55,7 @@ static inline ptrdiff_t fx_krylov_layout(fx_krylov *k, const fx_problem *problem
     const ptrdiff_t rough = problem->rough[0] ? problem->rough[0]->size + FX_ROUGH_CHUNK : 0;
     double **parts[] = {&k->rough,   &k->expected,   &k->spare,   &k->scratch,    &k->basis,
                         &k->partial, &k->rough_sums, &k->factored, &k->hessenberg, &k->lifts};
-    const ptrdiff_t sizes[] = {(8 + problem->n_transitions) * rough / 2,
+    const ptrdiff_t sizes[] = {(10 + problem->n_transitions) * rough / 2,
                                problem->n_transitions * k->pitch,
                                k->pitch,
                                2 * k->pitch,

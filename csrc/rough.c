@@ -121,18 +121,18 @@ static void piece_block(void *data, ptrdiff_t block)
 static void finish(const fx_rough_arrays *arrays, const float *expected, ptrdiff_t start,
                    ptrdiff_t count, double *sums)
 {
-    const float *x = arrays->x + start, *base = arrays->base + start;
+    const float *one = arrays->one + start, *base = arrays->base + start;
     const float *weight = arrays->weight + start, *other = arrays->other + start;
     float *out = arrays->out + start;
-    svec with_x = svec_set(0.0f), with_itself = with_x, with_other = with_x;
+    svec with_one = svec_set(0.0f), with_itself = with_one, with_other = with_one;
     for (ptrdiff_t s = 0; s < count; s += SLANES) {
         svec sum = svec_fma(svec_load(weight + s), svec_load(expected + s), svec_load(base + s));
-        with_x = svec_fma(sum, svec_load(x + s), with_x);
+        with_one = svec_fma(sum, svec_load(one + s), with_one);
         with_itself = svec_fma(sum, sum, with_itself);
         with_other = svec_fma(sum, svec_load(other + s), with_other);
         svec_store(out + s, sum);
     }
-    sums[0] = svec_sum(with_x);
+    sums[0] = svec_sum(with_one);
     sums[1] = svec_sum(with_itself);
     sums[2] = svec_sum(with_other);
 }

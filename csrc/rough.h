@@ -32,14 +32,14 @@ typedef struct {
 
 /* Arrays on the padded grid. Only base and out may be the same. */
 typedef struct {
-    const float *x, *base, *weight, *other;
+    const float *x, *base, *weight, *one, *other;
     float *out;
     float *scratch; /* 2 size */
     double *sums;   /* 3 (size / FX_ROUGH_BLOCK + 1) */
 } fx_rough_arrays;
 
-/* out = base + weight * (transition x). The first three sums end as the dot products of out with x,
- * with itself and with other. */
+/* out = base + weight * (transition x). The first three sums end as the dot products of out with
+ * one, with itself and with other. */
 FX_DECLARE(void, fx_rough_apply, (const fx_rough *transition, const fx_rough_arrays *arrays,
                                   fx_runner *runner))
 #define fx_rough_apply FX_KERNEL(fx_rough_apply)

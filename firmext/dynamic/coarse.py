@@ -16,6 +16,15 @@ Groups = tuple[int, Floats, Floats]
 def slow_groups(transitions: Sequence[Compiled]) -> Groups:
     """Group by a state that moves on its own under every transition; with none, make one group."""
     first = transitions[0]
+    if len(transitions) > 1:
+        return _groups(transitions)
+    if first._groups is None:
+        first._groups = _groups(transitions)
+    return first._groups
+
+
+def _groups(transitions: Sequence[Compiled]) -> Groups:
+    first = transitions[0]
     shape, size = first.shape, math.prod(first.shape)
     axes = range(len(shape) if all(each._stages for each in transitions) else 0)
     factors = [[each._stages[axis][2] for each in transitions] for axis in axes]

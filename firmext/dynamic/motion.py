@@ -32,6 +32,7 @@ class Wrapped:
     """A motion that is not a ``Transition``, in a form that the compiled solver can call."""
 
     _signed = False
+    _groups: tuple[int, Floats, Floats] | None = None
     _stages: Sequence[Stage] = ()
 
     def __init__(self, motion: Motion) -> None:

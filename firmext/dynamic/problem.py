@@ -17,6 +17,7 @@ from firmext.kernels.memory import require_room
 from firmext.records import Floats
 
 MAX_STEPS = 1000
+_PATIENT = 0.98
 _KRYLOV_DOUBLES = 8_000_000  # memory for GMRES's vectors: longer cycles need fewer restarts
 
 
@@ -32,13 +33,12 @@ class Problem:
         if n_states == 0:
             raise SpecificationError("The grid has no states.")
         # Each choice's payoff, future and probability, and the solver's own vectors.
-        require_room(f"A grid of {n_states:,} states", (3 * len(transitions) + 13) * n_states)
+        require_room(f"A grid of {n_states:,} states", (3 * len(transitions) + 14) * n_states)
         self.transitions = compiled(transitions)
         self.discount = discount
         self.n_states = n_states
-        self._depth = max(
-            8, min(200 if discount > 0.99 else 40, n_states, _KRYLOV_DOUBLES // n_states)
-        )
+        deepest = 200 if discount > 0.99 else 40
+        self._depth = max(8, min(deepest, n_states, _KRYLOV_DOUBLES // n_states))
 
     def solve(
         self,
@@ -138,9 +138,12 @@ class Problem:
         moving = list(dict.fromkeys(filter(None, self.transitions)))
         if not moving:
             return self._new_solver(products)
-        # Where errors die out slowly, GMRES with a coarse correction beats rough BiCGStab.
-        rough = None if self.discount > 0.99 else rough_copies(moving)
-        slow = self.discount > 0.99 or not (rough or None in self.transitions)
+        # Where errors die out slowly a coarse correction pays. For a single state it is exact, and
+        # so is worth double precision, as is a discount too near one for single precision to see.
+        patient = self.discount > _PATIENT
+        exact = self.discount > 0.99995 or (patient and len(moving[0].shape) == 1)
+        rough = None if exact else rough_copies(moving)
+        slow = patient or not (rough or None in self.transitions)
         return self._new_solver(products, rough=rough, groups=slow_groups(moving) if slow else None)
 
     def _new_solver(

@@ -39,6 +39,8 @@ class Transition:
         The shape of the grid.
     """
 
+    _groups: tuple[int, Floats, Floats] | None = None  # kept for the solver: see coarse.py
+
     def __init__(
         self, factors: Sequence[ArrayLike], *, given: Mapping[int, Sequence[int]] | None = None
     ) -> None:

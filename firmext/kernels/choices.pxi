@@ -147,6 +147,7 @@ cdef class Solver:
         self.rough = list(rough or ())
         for j, copy in enumerate(self.rough):
             require(copy is not None and len(self.rough) == len(self.products) and not transposed
+                    and copy.c.size <= 4 * n_states
                     and copy.c.size == (<Rough>self.rough[0]).c.size
                     and copy.c.size // copy.c.width * copy.c.shape[copy.c.n_axes - 1] == n_states,
                     "a rough copy of each transition, on one grid")

@@ -155,8 +155,8 @@ static void fixed_point_case(double discount, int can_end, ptrdiff_t depth, ptrd
     fx_problem problem = {.n_states = n, .n_choices = 2, .n_transitions = 2 - can_end,
                           .discount = discount, .leads_to = {0, can_end ? NONE : 1},
                           .transitions = {&chains[0].factored, &chains[1].factored}};
-    if (run) { /* groups by the first or last axis; crude moves must not change the answer */
-        const ptrdiff_t count = run == 1 ? 9 : 3;
+    if (run) { /* groups by one axis; crude moves must not change the answer */
+        const ptrdiff_t count = run == 1 ? 9 : run == 9 ? 5 : 3;
         const double weight = (double)count / n, move = 1.0 / count;
         problem.groups = (fx_groups){count, run, random_array(n, weight, weight),
                                      random_array(2 * count * count, move, move)};
@@ -214,12 +214,13 @@ static void fixed_point_case(double discount, int can_end, ptrdiff_t depth, ptrd
 void check_fixed_points(void)
 {
     const double discounts[] = {0, 0.95, 0.9999};
+    const ptrdiff_t runs[] = {0, 1, 9, 45};
     for (int d = 0; d < COUNT(discounts); d++)
         for (int can_end = 0; can_end < 2; can_end++) {
             fixed_point_case(discounts[d], can_end, 7, 1);
             fixed_point_case(discounts[d], can_end, 7, 45);
             fixed_point_case(discounts[d], can_end, 40, 0);
-            if (discounts[d] < 0.99)
-                fixed_point_case(discounts[d], can_end, 1, 0);
+            for (int r = 0; discounts[d] < 0.99 && r < COUNT(runs); r++)
+                fixed_point_case(discounts[d], can_end, 1, runs[r]);
         }
 }

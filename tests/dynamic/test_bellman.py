@@ -52,13 +52,15 @@ def test_a_machine_that_wears_and_is_replaced(discount):
 
 @pytest.mark.parametrize("slow", [0, 1, 2])
 def test_the_slowest_state_may_lie_on_any_axis_of_a_grid_of_many_blocks(slow):
-    axes = [np.linspace(-3, 3, points) for points in (19, 21, 23)]
+    axes = [np.linspace(-3, 3, points) for points in (19, 23, 21)]
     chain = Transition([tauchen(x, (1 if i == slow else 0.6) * x, 0.3) for i, x in enumerate(axes)])
     payoff = sum(np.ix_(*axes))
     solution = solve([0, payoff], [chain, chain], discount=0.9999)
     again = np.logaddexp(0, payoff) + 0.9999 * chain.expect(solution.value)
     np.testing.assert_allclose(again, solution.value, atol=1e-9, rtol=0)
-    assert solution.steps < 6
+    solver, zeros = Problem([chain, chain], 0.9999, payoff.size)._solver, np.zeros(payoff.size)
+    _, report = solver.bellman([zeros, payoff.ravel()], zeros.copy(), 1e-14, 100)
+    assert report[3] < 45
 
 
 def test_an_exit_that_is_learnt_a_state_at_a_time():
