@@ -53,18 +53,36 @@ typedef struct {
 } sums;
 
 FX_INLINE void add_columns(const double *weights, ptrdiff_t count, const double *values,
-                           ptrdiff_t down, ptrdiff_t across, vec (*weighted)[VECS], int columns)
+                           ptrdiff_t down, ptrdiff_t across, vec (*weighted)[VECS])
 {
     vec sum[AT_ONCE][VECS];
-    for (int c = 0; c < columns; c++)
+    for (int c = 0; c < AT_ONCE; c++)
         EACH_VEC(v) sum[c][v] = vec_zero();
     for (ptrdiff_t j = 0; j < count; j++, weights += GROUP, values += down)
-        for (int c = 0; c < columns; c++)
+        for (int c = 0; c < AT_ONCE; c++)
             EACH_VEC(v)
                 sum[c][v] =
                     vec_fma(vec_load(weights + v * LANES), vec_set(values[c * across]), sum[c][v]);
-    for (int c = 0; c < columns; c++)
+    for (int c = 0; c < AT_ONCE; c++)
         EACH_VEC(v) weighted[c][v] = vec_add(weighted[c][v], sum[c][v]);
+}
+
+/* One column alone would wait on its own additions, so even and odd nodes get a sum each. */
+static void add_column(const double *weights, ptrdiff_t count, const double *values, ptrdiff_t down,
+                       vec *weighted)
+{
+    vec even[VECS], odd[VECS];
+    EACH_VEC(v) even[v] = odd[v] = vec_zero();
+    for (; count >= 2; count -= 2, weights += 2 * GROUP, values += 2 * down)
+        EACH_VEC(v) {
+            even[v] = vec_fma(vec_load(weights + v * LANES), vec_set(values[0]), even[v]);
+            odd[v] = vec_fma(vec_load(weights + GROUP + v * LANES), vec_set(values[down]), odd[v]);
+        }
+    EACH_VEC(v) {
+        if (count)
+            even[v] = vec_fma(vec_load(weights + v * LANES), vec_set(values[0]), even[v]);
+        weighted[v] = vec_add(weighted[v], vec_add(even[v], odd[v]));
+    }
 }
 
 static void add_tile(const grid_job *job, const double *weights, ptrdiff_t first, ptrdiff_t count,
@@ -74,9 +92,9 @@ static void add_tile(const grid_job *job, const double *weights, ptrdiff_t first
     const double *values = job->values.data + first * down + s->first_column * across;
     ptrdiff_t c = 0;
     for (; c + AT_ONCE <= s->columns; c += AT_ONCE)
-        add_columns(weights, count, values + c * across, down, across, s->weighted + c, AT_ONCE);
+        add_columns(weights, count, values + c * across, down, across, s->weighted + c);
     for (; c < s->columns; c++)
-        add_columns(weights, count, values + c * across, down, across, s->weighted + c, 1);
+        add_column(weights, count, values + c * across, down, s->weighted[c]);
 }
 
 /* Fill the sums in one pass over the nodes. Returns whether the user has interrupted. */

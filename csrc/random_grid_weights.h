@@ -93,20 +93,27 @@ static void take_care(const fx_nodes *grid, group *g)
     }
 }
 
+/* The floor also keeps slow subnormal numbers away. */
+FX_INLINE vec shifted(const group *g, int v, const double *node, ptrdiff_t axes, form how)
+{
+    const vec power = exponent(g, v, node, axes, how);
+    return how == PRODUCT ? power : vec_max(vec_set(-800.0), vec_add(power, g->shift[v]));
+}
+
 FX_INLINE void weigh_as(const group *g, const double *node, ptrdiff_t count,
                         double *__restrict weights, vec *total, ptrdiff_t axes, form how)
 {
-    vec sum[VECS];
-    EACH_VEC(v) sum[v] = vec_zero();
-    for (ptrdiff_t j = 0; j < count; j++, node += axes + 2, weights += GROUP)
+    vec sum[VECS], power[VECS];
+    EACH_VEC(v) sum[v] = vec_zero(), power[v] = shifted(g, v, node, axes, how);
+    for (ptrdiff_t j = 1; j <= count; j++, weights += GROUP) {
+        node += j < count ? axes + 2 : 0; /* exponents run a node ahead, so that nothing waits */
         EACH_VEC(v) {
-            vec power = exponent(g, v, node, axes, how);
-            if (how != PRODUCT) /* the floor also keeps slow subnormal numbers away */
-                power = vec_max(vec_set(-800.0), vec_add(power, g->shift[v]));
-            const vec weight = vec_exp2(power);
+            const vec weight = vec_exp2(power[v]);
+            power[v] = shifted(g, v, node, axes, how);
             vec_store(weights + v * LANES, weight);
             sum[v] = vec_add(sum[v], weight);
         }
+    }
     EACH_VEC(v) total[v] = vec_add(total[v], sum[v]);
 }
 
