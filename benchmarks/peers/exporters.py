@@ -111,7 +111,7 @@ class Estimator:
         by_year = [np.median(values[:, rows], axis=1) for rows in members]
         return np.repeat(np.transpose(by_year), self.sizes, axis=1)
 
-    def second_stage(self, outcome, phi, chance, now, before, weights, bounds):
+    def second_stage(self, outcome, phi, least, chance, now, before, weights, bounds):
         capital = self.capital - self.capital.mean()
         origin = phi @ capital / (capital @ capital)
         phi, outcome = phi - origin * capital, outcome - origin * capital
@@ -135,7 +135,9 @@ class Estimator:
             optimize.minimize_scalar(lambda b: criterion(b)[0], tuple(bracket), tol=1e-6)
             for bracket in brackets
         ]
-        return min(minima, key=lambda found: found.fun).x
+        close = 1.01 * min(found.fun for found in minima)
+        sensible = [found for found in minima if found.x >= least and found.fun <= close]
+        return min(sensible or minima, key=lambda found: found.fun).x
 
     def fit(self, plant_weights):
         weights, ratio = plant_weights[self.plant], self.markup_ratio(plant_weights)
@@ -160,12 +162,20 @@ class Estimator:
         columns = np.vstack([self.polynomial, *extra, revenue - naive_index])
         gram, size = within(columns, weights, self.bounds), len(self.polynomial)
         measures, slopes = [], []
-        for linear, outcome in (([0], 1), ([2, 3], 4), ([], 5)):
+        typical, naive = (
+            np.exp(np.log(self.costs / total) @ weights / weights.sum())
+            for total in (value, self.revenue)
+        )
+        for linear, outcome, least in (
+            ([0], 1, typical.sum()),
+            ([2, 3], 4, 0),
+            ([], 5, naive.sum()),
+        ):
             linear, outcome = [size + each for each in linear], size + outcome
             used = [*range(size), *linear]
             first = np.linalg.solve(gram[np.ix_(used, used)], gram[used, outcome])
             net = columns[outcome] - first[size:] @ columns[linear]
-            slope = self.second_stage(net, first[:size] @ self.polynomial, *law)
+            slope = self.second_stage(net, first[:size] @ self.polynomial, least, *law)
             measures.append(net - slope * self.capital)
             slopes.append((first[-1], slope))
 
@@ -174,7 +184,7 @@ class Estimator:
         contrast = weights * (self.exporting - np.repeat(sums[0] / sums[1], self.sizes))
         premia = np.array(measures) @ contrast / (contrast @ self.exporting)
         markup, scale = 1 / slopes[0][0], slopes[0][1] / slopes[0][0]
-        variable = markup * np.exp(np.log(self.costs / value) @ weights / weights.sum())
+        variable = markup * typical
         params = [*variable, scale - variable.sum(), scale, markup, markup * ratio, ratio, *premia]
         return np.array(params), ratio, coefficients
 

@@ -7,8 +7,9 @@ import numpy as np
 from firmext.errors import EstimationError
 from firmext.estimation.convergence import Convergence
 from firmext.models.exporters import shares
+from firmext.models.exporters.equation import Equation, Solution
 from firmext.models.exporters.specification import HOME, RATIO, SCALE, Options
-from firmext.models.exporters.stages import Equation, Solution, Stages
+from firmext.models.exporters.stages import Stages
 from firmext.models.exporters.variables import Accounts, Variables
 from firmext.models.production.proxy import PROBIT, SEARCH
 from firmext.models.production.survival import Survival
@@ -25,6 +26,7 @@ class Valuation:
     export_shares: Floats  #: of the quantity produced, a row a market
     log_home_share: Floats
     cost_shares: Floats  #: at home prices, and at the mean home markup if that varies
+    typical_shares: Floats
     index: Floats
 
 
@@ -83,11 +85,11 @@ class Chain:
             if self._probit is None:  # the whole sample's, from which every draw starts
                 self._probit = coefficients
         stages = Stages(variables, options, weights, survival)
-        index = shares.InputIndex(variables, options.shares, weights)
+        index = shares.InputIndex(variables, options.cost_shares, weights)
 
         ratios = self._start
         rounds: list[Floats] = []
-        if options.ratio == "iterate":
+        if options.markup_method == "iterate":
             ratios, convergence[ITERATION], rounds = self._iterate(stages, index)
         elif self._estimates_ratios:
             ratios, convergence[COSTS] = self._by_cost.solve(plant_weights, self._cost_start)
@@ -126,7 +128,10 @@ class Chain:
         value, export_shares = shares.at_home_prices(accounts, ratios)
         cost_shares = accounts.costs * (self._relative_markup / value)
         home_share = np.log(accounts.home / value)
-        return Valuation(ratios, export_shares, home_share, cost_shares, index(cost_shares))
+        typical = index.typical(cost_shares)
+        return Valuation(
+            ratios, export_shares, home_share, cost_shares, typical, index(cost_shares)
+        )
 
     def _home(self, valuation: Valuation) -> Equation:
         """Equation 47, for each of the plant's products."""
@@ -135,6 +140,7 @@ class Chain:
         return Equation(
             outcome=self._relative_markup * revenue - valuation.index,
             capital=variables.capital - variables.products,
+            variable_share=valuation.typical_shares.sum(),
             share=valuation.log_home_share,
             linear=self._demand_terms,
         )
@@ -147,7 +153,7 @@ class Chain:
         if markup and equation.share is not None:
             outcome = equation.outcome - equation.share / markup
             equation = replace(equation, outcome=outcome, share=None)
-        if options.second == "one_step":
+        if options.second_stage == "one_step":
             solution = stages.one_step(equation)
             return solution.slopes[-1], solution
         first = stages.first(equation)
@@ -156,7 +162,7 @@ class Chain:
             each[SCALE] * slope if SCALE in each else None
             for each in (options.fixed, options.start)
         )
-        if options.second == "paper":
+        if options.second_stage == "joint":
             solution = stages.as_printed(equation, first, start=start)
             return solution.slopes[-1], solution
         return slope, stages.two_stage(equation, first, held=held, start=start)
@@ -169,7 +175,7 @@ class Chain:
         exporters = stages.among(self.variables.exporting)
 
         def slope(rows: Stages, equation: Equation) -> float:
-            if options.second == "first_stage":
+            if options.second_stage == "capital":
                 return rows.first(equation)[0][-1]
             found, solution = self._solve(rows, equation)
             return np.nan if solution.search and not solution.search.converged else found
@@ -198,17 +204,19 @@ class Chain:
         for values in (outcome, np.log(valuation.export_shares[0][selling])):
             columns.append(np.full(sales.size, values.mean()))
             columns[-1][selling] = values
-        return Equation(columns[0], variables.capital - variables.products, columns[1])
+        variable_share = valuation.typical_shares.sum() / valuation.ratios.item()
+        capital = variables.capital - variables.products
+        return Equation(columns[0], capital, variable_share, share=columns[1])
 
     def _add_naive(self, findings: Findings, stages: Stages, index: shares.InputIndex) -> None:
         """The same steps on total revenue, as if every sale were made at home."""
         variables, accounts = self.variables, self.variables.accounts
-        revenue = np.log(accounts.revenue)
+        revenue, of_revenue = np.log(accounts.revenue), accounts.costs / accounts.revenue
         inputs = dict(zip(variables.roles.inputs, variables.inputs, strict=True))
         equations = {
             "naive_op": Equation(revenue, variables.capital, linear=inputs),
             "naive_index": Equation(
-                revenue - index(accounts.costs / accounts.revenue), variables.capital
+                revenue - index(of_revenue), variables.capital, index.typical(of_revenue).sum()
             ),
         }
         for name, equation in equations.items():

@@ -17,7 +17,7 @@ time = "year"
 [columns]
 revenue = "revenue"          # a level, with exports
 exports = "exports"          # a level; or a list, with a column for each export market
-state = "log(capital)"
+state = ["log(capital)"]     # capital, and then any other fixed inputs
 proxy = "log(investment)"
 status = ["foreign_owned"]   # dummies that shift investment and exit; optional
 
@@ -26,8 +26,8 @@ status = ["foreign_owned"]   # dummies that shift investment and exit; optional
 "log(materials)" = "materials_cost"
 
 [fit]
-ratio = "cost"               # or "iterate", the paper's measurement correction
-second = "first_stage"       # or "paper" or "one_step", the steps as printed
+markup_method = "cost"       # or "iterate", the paper's measurement correction
+second_stage = "capital"     # or "joint" or "one_step", the steps as printed
 bootstrap = 200
 """
 

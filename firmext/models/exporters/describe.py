@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 
 from firmext.models.exporters.chain import Chain
-from firmext.models.exporters.premium import WINDOW
+from firmext.models.exporters.equation import Solution
+from firmext.models.exporters.premium import Starters
+from firmext.models.exporters.search import SCAN
 from firmext.models.exporters.specification import FOREIGN, HOME, MEASURES, RATIO
-from firmext.models.exporters.stages import SCAN, Solution
-from firmext.records import Floats, Ints
+from firmext.records import Floats
 
 ByKind = dict[str, Floats]
 
@@ -28,16 +29,18 @@ CAPTIONS = {
     "here averaged over the rows that sell in the market.",
     "status_premium": "The same comparison for each other status.",
     "home_equation": "The slopes of log home sales, net of the input index: returns to scale over "
-    "the home markup, and one over the home markup.",
-    "profile": "The second stage's mean squared residual at each slope on capital.",
-    "minima": "Every minimum of the second stage that the search found.",
+    "the home markup, any other fixed input's elasticity over it, and one over it.",
+    "profile": "The second stage's mean squared residual at each slope on capital, with any "
+    "other slopes held at their estimates.",
+    "minima": "Every minimum of the second stage that the search found. The lowest is chosen, "
+    "unless it makes capital's elasticity negative and another, nearly as low, does not.",
     "iteration": "Each round of the measurement correction: the markup ratio that it used, and the "
     "markups that the home and foreign equations then gave.",
 }
 
 
 def tables(
-    chain: Chain, estimates: ByKind, draws: ByKind, starters: Ints, valid: bool
+    chain: Chain, estimates: ByKind, draws: ByKind, starters: Starters, valid: bool
 ) -> dict[str, pd.DataFrame]:
     roles, findings = chain.variables.roles, chain.findings
 
@@ -62,12 +65,13 @@ def tables(
     }
     if roles.status:
         found["status_premium"] = premia.iloc[size:]
-    window = pd.Index(WINDOW, name="years since the first exports")
+    window = pd.Index(starters.window, name="years since the first exports")
     paths = table("paths", pd.MultiIndex.from_product([measures, window]))
-    paths = paths.assign(plants=np.tile(starters, size)).dropna(subset="estimate")
+    paths = paths.assign(plants=np.tile(starters.counts, size)).dropna(subset="estimate")
     if len(paths):
         found["first_export"] = paths
-    terms = pd.Index([roles.capital, "log(1 - export share)"], name="term")
+    others = [f"{name} - {roles.capital}" for name in roles.state[1:]]
+    terms = pd.Index([roles.capital, *others, "log(1 - export share)"], name="term")
     found["home_equation"] = table("slopes", terms)
     if findings.rounds:
         found["iteration"] = _iteration(np.array(findings.rounds))
@@ -75,7 +79,7 @@ def tables(
 
 
 def distinct_minima(solution: Solution) -> Floats:
-    """Each minimum once, the lowest first: capital's slope, and the criterion."""
+    """Each minimum once, the chosen one first: capital's slope, and the criterion."""
     minima = np.empty((0, 2)) if solution.minima is None else solution.minima
     alike = np.abs(minima[:, :1] - minima[:, 0]) < _SAME_MINIMUM
     return minima[~np.tril(alike, -1).any(axis=1)]

@@ -38,7 +38,7 @@ def estimate(
     with runtime.serial_blas:
         wide = rows.with_costs(panel, roles)
         sample = rows.with_states(wide, roles)
-        logs = (*roles.inputs, roles.capital, roles.proxy)
+        logs = (*roles.inputs, *roles.state, roles.proxy)
         warnings = check_logs({name: sample[name] for name in logs})
         variables = read_variables(sample, roles, wide.plant[_places(sample, wide)])
         chain = Chain(read_accounts(wide, roles, wide.plant), variables, options)
@@ -59,7 +59,7 @@ def estimate(
         covariance = Draws(kept.get("params", np.empty((0, size))), {}).covariance()
         valid = remarks.markups_are_valid(measured.estimates["markups"])
         warnings += remarks.warnings(chain, sample, measured.estimates, kept)
-        tables = describe.tables(chain, measured.estimates, kept, starters.counts, valid)
+        tables = describe.tables(chain, measured.estimates, kept, starters, valid)
 
     def on_frame(values: Floats, name: str) -> pd.Series:
         by_plant = np.empty(len(sample))
@@ -118,4 +118,4 @@ def _starters(sample: Sample, variables: Variables) -> Starters:
     everyone = select(sample.panel, variables.roles.exports)
     never, since_first = export_history(everyone, rows.total_exports(everyone, variables.roles))
     places = _places(sample, everyone)[variables.accounts.order]
-    return Starters(never[places], since_first[places], variables.accounts.years)
+    return Starters(never[places], since_first[places], variables.accounts.years, sample.step)

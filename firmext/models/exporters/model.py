@@ -34,8 +34,8 @@ class ExporterProductivity:
         The value of exports, as a level: one column, or one for each export market.
     inputs : dict
         From each variable input's log quantity to its cost, a level in the money of ``revenue``.
-    state : str
-        Log capital.
+    state : str or list of str
+        Log capital, and then the logs of up to three other fixed inputs, such as land.
     proxy : str
         Log investment, or the log of something else that rises with productivity given capital
         and does not respond to foreign demand.
@@ -71,10 +71,10 @@ class ExporterProductivity:
     def fit(
         self,
         *,
-        ratio: str = "cost",
-        shares: str = "tornqvist",
-        first: str = "additive",
-        second: str = "first_stage",
+        markup_method: str = "cost",
+        cost_shares: str = "tornqvist",
+        first_stage: str = "additive",
+        second_stage: str = "capital",
         selection: bool = True,
         degree: int = 3,
         law_degree: int = 3,
@@ -90,21 +90,21 @@ class ExporterProductivity:
     ) -> Any:
         """Estimate the markups, the elasticities, each row's productivity and the exporter premium.
 
-        The defaults are consistent in the model. The other choices of ``ratio``, ``first`` and
-        ``second`` are the paper's steps as printed, which in general are not.
+        The defaults are consistent in the model. The other choices of ``markup_method``,
+        ``first_stage`` and ``second_stage`` are the paper's steps, which in general are not.
 
         Parameters
         ----------
-        ratio : {"cost", "iterate"}
+        markup_method : {"cost", "iterate"}
             The foreign markup over the home markup comes from how costs vary with the export share;
             or from fitting the home and foreign equations in turn until it settles.
-        shares : {"tornqvist", "plant", "pooled"}
+        cost_shares : {"tornqvist", "median_plant", "pooled"}
             The input index averages each row's cost shares with the year's medians; with those of
             the year's median plant; or uses one set of shares for all, as Cobb-Douglas does.
-        first : {"additive", "paper"}
+        first_stage : {"additive", "interacted"}
             The export share and last year's statuses enter the first stage beside the polynomial,
-            or inside it (equation 50). The latter needs ``second="paper"``.
-        second : {"first_stage", "paper", "one_step"}
+            or inside it (equation 50). The latter needs ``second_stage="joint"``.
+        second_stage : {"capital", "joint", "one_step"}
             The home markup comes from the first stage; from the second (equations 51 and 55); or
             from one regression in place of both (equation 49).
         selection : bool
@@ -130,8 +130,9 @@ class ExporterProductivity:
             With ``by``, a mapping from each group to one, which also has ``failed``.
         """
         options = Options(
-            ratio, shares, first, second, selection, degree, law_degree, start, fixed, tol, max_iter
-        )
+            markup_method, cost_shares, first_stage, second_stage, selection, degree, law_degree,
+            start, fixed, tol, max_iter,
+        )  # fmt: skip
         options.check_against(self._roles)
         if by is not None and set(self._panel._entity) <= set(listed("by", by)):
             raise errors.SpecificationError(

@@ -5,7 +5,7 @@ import numpy as np
 from firmext.models.exporters.variables import Years
 from firmext.records import Bools, Floats
 
-WINDOW = np.arange(-4, 5)  #: years since the first exports
+WINDOW = np.arange(-4, 5)  #: periods since the first exports
 FEWEST_PLANTS = 5  #: a mean over fewer says too little, and too much about each of them
 
 
@@ -19,7 +19,8 @@ def premium(measures: Floats, status: Floats, weights: Floats, years: Years) -> 
 class Starters:
     """Plants seen to start exporting, each set against its year's plants that never export."""
 
-    def __init__(self, never: Bools, since_first: Floats, years: Years) -> None:
+    def __init__(self, never: Bools, since_first: Floats, years: Years, step: int) -> None:
+        self.window = WINDOW * step  #: in years
         self._never, self._years = never.astype(np.float64), years
         comparable = years.spread(years.sums(self._never)) > 0
         self._rows = np.flatnonzero((np.abs(since_first) <= WINDOW[-1]) & comparable)

@@ -6,6 +6,7 @@ from firmext.data import Sample
 from firmext.models.exporters import describe, shares
 from firmext.models.exporters.chain import COSTS, ITERATION, Chain
 from firmext.models.exporters.describe import ByKind
+from firmext.models.exporters.search import NEARLY_AS_LOW, SCAN
 from firmext.models.exporters.specification import FOREIGN, HOME, RATIO
 from firmext.models.production.proxy import PROBIT
 from firmext.models.production.remarks import far_draws, few_plants
@@ -13,7 +14,7 @@ from firmext.records import Floats
 
 _FEW_EXPORTERS = 30
 _RATIOS_DIFFER = 0.05
-_NEARLY_AS_LOW = 0.01
+_USUAL_COST_SHARES = (0.001, 2)
 
 _RATIO_MEND = (
     f" It stops after max_iter= steps, or if a ratio leaves the range from "
@@ -23,7 +24,7 @@ _RATIO_MEND = (
 _MENDS = {
     COSTS: f"{_RATIO_MEND} Check that costs and exports are in the money of revenue, or hold the "
     f"ratio with fixed={{{RATIO!r}: ...}}.",
-    ITERATION: f"{_RATIO_MEND} See tables()['iteration'], and try ratio='cost'.",
+    ITERATION: f"{_RATIO_MEND} See tables()['iteration'], and try markup_method='cost'.",
     PROBIT: " Try a lower degree=, or selection=False.",
 }
 
@@ -54,13 +55,7 @@ def warnings(chain: Chain, sample: Sample, estimates: ByKind, draws: ByKind) -> 
     found += _sample_warnings(chain, sample)
     found += _markup_warnings(chain, estimates["markups"])
     found += _method_warnings(chain)
-    for name, value in zip(chain.variables.roles.parameters, estimates["params"], strict=True):
-        if name == chain.variables.roles.capital and value < 0:
-            found.append(
-                f"The elasticity of {name!r} is negative ({value:.3g}), so plants with more of it "
-                "look more productive than they are. See tables()['profile'], or hold "
-                "returns_to_scale with fixed=."
-            )
+    found += _technology_warnings(chain, estimates["params"])
     found += [
         f"The comparison {name} is NaN. {why}" for name, why in findings.naive_failures.items()
     ]
@@ -73,6 +68,8 @@ def notes(chain: Chain, bootstrap: int, drawn: bool) -> list[str]:
         found.append(f"These are given, so they have no standard error: {', '.join(names)}.")
     if chain.variables.roles.markups:
         found.append("Each markup is the mean of its column, over the rows that sell there.")
+    if len(describe.distinct_minima(chain.findings.home)) > 1:
+        found.append("The second stage has more than one minimum. See tables()['minima'].")
     if bootstrap and not drawn:
         found.append("The bootstrap was skipped, since the fit itself did not converge.")
     elif not drawn:
@@ -103,6 +100,12 @@ def _sample_warnings(chain: Chain, sample: Sample) -> list[str]:
         )
     proxy = sample[roles.proxy]
     for quantity, cost in roles.inputs.items():
+        share = np.median(sample[cost] / sample[roles.revenue])
+        if not _USUAL_COST_SHARES[0] < share < _USUAL_COST_SHARES[1]:
+            found.append(
+                f"In the median row, {cost!r} is {share:.2g} times {roles.revenue!r}. Every "
+                "estimate is wrong unless it is the input's whole cost, in the units of revenue."
+            )
         if any(np.ptp(proxy - each) < 1e-6 for each in (sample[quantity], np.log(sample[cost]))):
             found.append(
                 f"The proxy {roles.proxy!r} is also a variable input. It then responds to foreign "
@@ -135,34 +138,56 @@ def _markup_warnings(chain: Chain, markups: Floats) -> list[str]:
 
 def _method_warnings(chain: Chain) -> list[str]:
     options, findings, found = chain.options, chain.findings, []
-    if options.second != "first_stage":
+    if options.second_stage != "capital":
         found.append(
-            f"second={options.second!r} follows the paper, but is inconsistent: it treats this "
-            "year's export share as unrelated to this year's productivity. Use it only to compare."
+            f"second_stage={options.second_stage!r} follows the paper, but is inconsistent: it "
+            "treats this year's export share as unrelated to this year's productivity. Use it only "
+            "to compare."
         )
-    if options.second == "one_step":
+    if options.second_stage == "one_step":
         found.append(
             "Last year's capital and investment nearly settle this year's capital, so one "
             "regression hardly identifies its slope. Returns to scale and the premium may be wild."
         )
-    if options.ratio == "iterate" and (by_cost := chain.ratios_by_cost()) is not None:
+    if options.markup_method == "iterate" and (by_cost := chain.ratios_by_cost()) is not None:
         ratio = findings.valuation.ratios.item()
         if abs(np.log(ratio / by_cost.item())) > _RATIOS_DIFFER:
             found.append(
                 f"The iteration gives a {RATIO} of {ratio:.3g}, but costs give "
                 f"{by_cost.item():.3g}. The iteration is right only if plants have no shocks of "
-                "their own to foreign demand. Prefer ratio='cost'."
+                "their own to foreign demand. Prefer markup_method='cost'."
             )
-    minima = describe.distinct_minima(findings.home)
-    if len(minima) > 1 and minima[1, 1] <= (1 + _NEARLY_AS_LOW) * minima[0, 1]:
-        (chosen, lowest), (rival, next_lowest) = minima[:2]
+    return found
+
+
+def _technology_warnings(chain: Chain, params: Floats) -> list[str]:
+    roles, home = chain.variables.roles, chain.findings.home
+    found = [
+        f"The elasticity of {name!r} is negative ({value:.3g}), so plants with more of it look "
+        "more productive than they are. See tables()['profile'], or hold returns_to_scale with "
+        "fixed=."
+        for name, value in zip(roles.parameters, params, strict=True)
+        if name in roles.state and value < 0
+    ]
+    if home.capital_slope > SCAN[-1]:
         found.append(
-            f"The second stage has {len(minima)} minima. The slope on capital is {chosen:.3g} at "
-            f"the lowest and {rival:.3g} at the next, whose criterion is "
-            f"{next_lowest / lowest - 1:.2%} higher. Returns to scale and the premium depend on "
-            "the choice. See tables()['minima']; to take another, give its returns_to_scale as "
-            "start=."
+            f"The slope on capital is {home.capital_slope:.3g}: home sales would rise far more "
+            "than in proportion to all the inputs. Returns to scale and the premium are not "
+            f"credible. Check that the proxy {roles.proxy!r} moves with productivity."
         )
+    minima = describe.distinct_minima(home)
+    for slope, criterion in minima[1:]:
+        gap = criterion / minima[0, 1] - 1
+        sensible = slope >= chain.findings.valuation.typical_shares.sum()
+        if gap < 0 or (sensible and gap <= NEARLY_AS_LOW):
+            verdict = "higher" if gap >= 0 else "lower, but capital's elasticity is negative"
+            found.append(
+                f"The second stage has {len(minima)} minima. The slope on capital is "
+                f"{minima[0, 0]:.3g} at the chosen one. At {slope:.3g} the criterion is "
+                f"{abs(gap):.2%} {verdict}. Returns to scale and the premium depend on the choice. "
+                "See tables()['minima']; to take another, give its returns_to_scale as start=."
+            )
+            break
     return found
 
 

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 
 _RATIOS = {"cost": "from costs", "iterate": "by iterating the home and foreign equations"}
 _SECOND = {
-    "first_stage": "from the first stage",
-    "paper": "from the second stage, as printed",
+    "capital": "from the first stage",
+    "joint": "from the second stage, as printed",
     "one_step": "from one regression, as printed",
 }
 
@@ -33,7 +33,7 @@ class ExporterResult(Result):
     productivity : Series
         Corrected log productivity, in units of home revenue, with the shock and the year effect.
     anticipated_productivity : Series or None
-        The same with neither, and up to a constant. ``second="one_step"`` gives none.
+        The same with neither, and up to a constant. ``second_stage="one_step"`` gives none.
     measured_productivity : Series
         Log revenue less the input index and log capital (equation 24).
     naive_productivity : DataFrame
@@ -79,10 +79,10 @@ class ExporterResult(Result):
             "With a previous year": self.n_lagged,
         }
         if self.convergence.keys() - {PROBIT, "second stage"}:
-            facts["Markup ratio"] = _RATIOS[options["ratio"]]
+            facts["Markup ratio"] = _RATIOS[options["markup_method"]]
         if not given and "home_markup" not in options["fixed"]:
-            facts["Home markup"] = _SECOND[options["second"]]
-        corrected = PROBIT in self.convergence and options["second"] != "one_step"
+            facts["Home markup"] = _SECOND[options["second_stage"]]
+        corrected = PROBIT in self.convergence and options["second_stage"] != "one_step"
         facts["Survival correction"] = "yes" if corrected else "no"
         if not self.premium_is_valid:
             facts["Corrected premium"] = "INVALID: a markup is not a finite number above 1"

@@ -16,7 +16,7 @@ _ROUNDING = 1e-6
 
 def check_cells(panel: Panel, roles: Roles) -> None:
     """Refuse values that no plant can have, naming the first row with one."""
-    logs = [*roles.inputs, roles.capital, roles.proxy]
+    logs = [*roles.inputs, *roles.state, roles.proxy]
     sample = select(panel, [], [*roles.levels, *logs, *roles.status])
 
     def refuse(faulty: Bools, what: str, mend: str) -> None:
@@ -71,7 +71,7 @@ def with_costs(panel: Panel, roles: Roles) -> Sample:
     Their values include last year's statuses, from any row of the panel that has them.
     """
     needed = [roles.revenue, *roles.exports, *roles.inputs, *roles.costs, *roles.markups[:1]]
-    optional = [roles.capital, roles.proxy, *roles.status, *roles.levels]
+    optional = [*roles.state, roles.proxy, *roles.status, *roles.levels]
     sample = select(panel, needed, optional)
     lags = {last_year(name): panel.lag(name).to_numpy() for name in (*roles.exports, *roles.status)}
     within_panel = np.searchsorted(panel._rows, sample.rows)
@@ -89,7 +89,7 @@ def with_costs(panel: Panel, roles: Roles) -> Sample:
 def with_states(sample: Sample, roles: Roles) -> Sample:
     """Those of ``with_costs`` that have every state variable and the proxy as well."""
     panel = sample.panel
-    for name in filter(None, [roles.capital, roles.proxy, *roles.status, roles.products]):
+    for name in filter(None, [*roles.state, roles.proxy, *roles.status, roles.products]):
         for reason, faulty in panel._column(name).faults.items():
             sample = _narrowed(sample, ~faulty[np.searchsorted(panel._rows, sample.rows)], reason)
     lags = sample.matrix(map(last_year, (*roles.exports, *roles.status)))

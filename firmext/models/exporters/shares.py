@@ -87,7 +87,7 @@ class InputIndex:
             return
         copies = np.arange(weights.size).repeat(weights.astype(np.intp))
         self._members: list[Ints] = np.split(copies, copies.searchsorted(self._years.bounds[1:-1]))
-        if kind == "plant":  # the lower median by revenue stands for its year
+        if kind == "median_plant":  # the lower median by revenue stands for its year
             self._members = [
                 rows[revenue[rows].argsort(kind="stable")[(rows.size - 1) // 2 :][:1]]
                 for rows in self._members
@@ -96,9 +96,13 @@ class InputIndex:
 
     def __call__(self, cost_shares: Floats) -> Floats:
         if self._kind == "pooled":
-            return typical(cost_shares, self._weights) @ self._intensity
+            return self.typical(cost_shares) @ self._intensity
         doubled = cost_shares + self._reference(cost_shares)
         return np.einsum("ij,ij->j", doubled, self._intensity) / 2
+
+    def typical(self, cost_shares: Floats) -> Floats:
+        """Each input's geometric mean share, which an error in log revenue does not bias."""
+        return np.exp(np.log(cost_shares) @ self._weights / self._weights.sum())
 
     def _reference(self, values: Floats) -> Floats:
         """For each row, the median over its year's members."""
@@ -109,8 +113,3 @@ class InputIndex:
                 ranked.sort()
                 medians[:, year] = ranked[:, (rows.size - 1) // 2] + ranked[:, rows.size // 2]
         return self._years.spread(medians / 2)
-
-
-def typical(cost_shares: Floats, weights: Floats) -> Floats:
-    """Each input's geometric mean, which an error in log revenue does not bias."""
-    return np.exp(np.log(cost_shares) @ weights / weights.sum())

@@ -14,6 +14,7 @@ from firmext.records import Floats
 
 HOME, FOREIGN, RATIO = "home_markup", "foreign_markup", "markup_ratio"
 SCALE, PREMIUM = "returns_to_scale", "exporter_premium"
+_MOST_STATES = 4
 
 #: Each measure of productivity, with the name of its exporter premium.
 MEASURES = {
@@ -43,7 +44,9 @@ class Roles:
         for role in ("exports", "state"):
             fields[role] = listed(role, fields[role])
         for role in ("status", FOREIGN):
-            fields[role] = () if fields[role] in (None, (), []) else listed(role, fields[role])
+            given = fields[role]
+            absent = given is None or (isinstance(given, list | tuple) and not given)
+            fields[role] = () if absent else listed(role, given)
         for role in ("revenue", "proxy"):
             if not isinstance(fields[role], str):
                 raise SpecificationError(f"{role} must name one column.")
@@ -53,10 +56,10 @@ class Roles:
                 "{'log(workers)': 'wages', 'log(materials)': 'materials'}."
             )
         fields["inputs"] = dict(self.inputs)
-        if len(self.state) > 1:
+        if len(self.state) > _MOST_STATES:
             raise SpecificationError(
-                "state must name one column, since the index measures every input against one "
-                "capital stock. Add the kinds of capital up, and give the log of the sum."
+                f"state may name {_MOST_STATES} columns at most, since all enter one polynomial. "
+                "Add some kinds of capital up, and give the log of the sum."
             )
         self._check_extensions()
         for name in self.levels:
@@ -65,7 +68,7 @@ class Roles:
                     f"{name!r} is a log, but revenue, exports, costs, markups and counts of "
                     "products are levels. Name the column without log()."
                 )
-        used = [self.revenue, *self.exports, *self.costs, *self.inputs, self.capital, *self.status]
+        used = [self.revenue, *self.exports, *self.costs, *self.inputs, *self.state, *self.status]
         used += [self.proxy] * (self.proxy not in self.inputs)
         if twice := [name for name in used if used.count(name) > 1]:
             raise SpecificationError(f"{twice[0]!r} is named twice. Give each role its own column.")
@@ -90,6 +93,7 @@ class Roles:
 
     @property
     def capital(self) -> str:
+        """The state against which every other input is measured."""
         return self.state[0]
 
     @property
@@ -114,17 +118,17 @@ class Roles:
     @property
     def parameters(self) -> list[str]:
         markups = [HOME, *self.by_market(FOREIGN), *self.by_market(RATIO)]
-        return [*self.inputs, self.capital, SCALE, *markups, *MEASURES.values()]
+        return [*self.inputs, *self.state, SCALE, *markups, *MEASURES.values()]
 
 
 @dataclass(frozen=True)
 class Options:
     """The options of ``fit`` that decide the point estimates."""
 
-    ratio: str
-    shares: str
-    first: str
-    second: str
+    markup_method: str
+    cost_shares: str
+    first_stage: str
+    second_stage: str
     selection: bool
     degree: int
     law_degree: int
@@ -134,17 +138,17 @@ class Options:
     max_iter: int
 
     def __post_init__(self) -> None:
-        checks.one_of("ratio", self.ratio, ("cost", "iterate"))
-        checks.one_of("shares", self.shares, ("tornqvist", "plant", "pooled"))
-        checks.one_of("first", self.first, ("additive", "paper"))
-        checks.one_of("second", self.second, ("first_stage", "paper", "one_step"))
+        checks.one_of("markup_method", self.markup_method, ("cost", "iterate"))
+        checks.one_of("cost_shares", self.cost_shares, ("tornqvist", "median_plant", "pooled"))
+        checks.one_of("first_stage", self.first_stage, ("additive", "interacted"))
+        checks.one_of("second_stage", self.second_stage, ("capital", "joint", "one_step"))
         names = ("selection", "degree", "law_degree", "tol", "max_iter")
         common = production.Options(method="op", **{name: vars(self)[name] for name in names})
         vars(self).update({name: vars(common)[name] for name in names})
-        if self.first == "paper" and self.second != "paper":
+        if self.first_stage == "interacted" and self.second_stage != "joint":
             raise SpecificationError(
-                "With first='paper' the export share is inside the polynomial, so only the second "
-                "stage can give the markup. Add second='paper'."
+                "With first_stage='interacted' the export share is inside the polynomial, so only "
+                "the second stage can give the markup. Add second_stage='joint'."
             )
 
     def check_against(self, roles: Roles) -> None:
@@ -167,20 +171,20 @@ class Options:
                 )
         if roles.markups and fixed.keys() - {SCALE}:
             raise SpecificationError("The markups are given as columns, so fixed= cannot set them.")
-        if self.ratio == "iterate" and (roles.markups or fixed.keys() - {SCALE}):
+        if self.markup_method == "iterate" and (roles.markups or fixed.keys() - {SCALE}):
             raise SpecificationError(
-                "ratio='iterate' estimates every markup, so none may be fixed or given as a "
-                "column. Leave ratio= out."
+                "markup_method='iterate' estimates every markup, so none may be fixed or given as "
+                "a column. Leave markup_method= out."
             )
-        if self.ratio == "iterate" and len(roles.exports) > 1:
+        if self.markup_method == "iterate" and len(roles.exports) > 1:
             raise SpecificationError(
                 "The iteration is for one export market: with several, it drifts away even from "
-                "the true markups. Use ratio='cost', or add the markets up into one column."
+                "the true markups. Use markup_method='cost', or add the markets up into one column."
             )
-        if self.second != "first_stage" and (roles.markups or fixed.keys() & {HOME, SCALE}):
+        if self.second_stage != "capital" and (roles.markups or fixed.keys() & {HOME, SCALE}):
             raise SpecificationError(
-                f"second={self.second!r} estimates the home markup and returns to scale together, "
-                "so neither may be fixed or given as a column. Leave second= out."
+                f"second_stage={self.second_stage!r} estimates the home markup and returns to "
+                "scale together, so neither may be fixed or given as a column. Leave it out."
             )
 
     def held_ratios(self, roles: Roles) -> Floats:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from firmext.errors import EstimationError
-from firmext.models.exporters import shares
 from firmext.models.exporters.chain import Chain, Findings
 from firmext.models.exporters.premium import Starters, premium
 from firmext.records import Floats
@@ -36,12 +35,13 @@ class Statistics:
         measures = np.array(list(productivities(findings).values()))
         premia = [premium(measures, each, weights, years) for each in variables.status.values()]
         markups = mean_markups(self._chain, findings)
-        elasticities = markups[0] * shares.typical(findings.valuation.cost_shares, weights)
+        elasticities = markups[0] * findings.valuation.typical_shares
         scale = markups[0] * findings.home.capital_slope
         ratios = findings.valuation.ratios[:, 0]
         if variables.markups is not None:
             ratios = markups[1:] / markups[0]
-        technology = [*elasticities, scale - elasticities.sum(), scale]
+        others = markups[0] * findings.home.state_slopes
+        technology = [*elasticities, scale - elasticities.sum() - others.sum(), *others, scale]
         measured = measured_markup(self._chain, findings)
         selling = [weights, *(weights * (sales > 0) for sales in variables.accounts.exports)]
         return {
@@ -49,7 +49,9 @@ class Statistics:
             "markups": markups,
             "demand_elasticities": markups / np.where(markups > 1, markups - 1, np.nan),
             "measured_markups": np.array([_mean(measured, each) for each in selling]),
-            "slopes": np.array([findings.home.capital_slope, findings.slope]),
+            "slopes": np.array(
+                [findings.home.capital_slope, *findings.home.state_slopes, findings.slope]
+            ),
             "premia": np.concatenate(premia),
             "biases": premia[0][1:] - premia[0][0],
             "paths": self._starters.paths(measures, weights).ravel(),

@@ -64,8 +64,9 @@ class Variables:
     accounts: Accounts
     inputs: Floats
     capital: Floats
+    other_states: dict[str, Floats]  #: the fixed inputs after the first, per unit of capital
     products: Floats  #: the log of their number, or zeros
-    states: dict[str, Floats]  #: the polynomial's variables: capital, the proxy, and any products
+    states: dict[str, Floats]  #: the polynomial's variables: fixed inputs, proxy and any products
     status: dict[str, Floats]  #: exporting, and then the user's dummies
     past_status: dict[str, Floats]
     markups: Floats | None  #: if they are data: at home, and then in each export market
@@ -92,7 +93,7 @@ def read_variables(sample: Sample, roles: Roles, plant: Ints) -> Variables:
     accounts = read_accounts(sample, roles, plant)
     order = accounts.order
     column = {name: values[order] for name, values in sample.values.items()}
-    states = {name: column[name] for name in (roles.capital, roles.proxy)}
+    states = {name: column[name] for name in (*roles.state, roles.proxy)}
     products = np.zeros(len(sample))
     if roles.products:
         products = states[f"log({roles.products})"] = np.log(column[roles.products])
@@ -110,6 +111,7 @@ def read_variables(sample: Sample, roles: Roles, plant: Ints) -> Variables:
         accounts=accounts,
         inputs=np.array([column[name] for name in roles.inputs]),
         capital=column[roles.capital],
+        other_states={name: column[name] - column[roles.capital] for name in roles.state[1:]},
         products=products,
         states=states,
         status=statuses(column),
@@ -157,6 +159,12 @@ def _require_identification(variables: Variables) -> None:
             raise DataError(
                 f"The status {name!r} is the same for every plant in a year, over {usable}, so its "
                 "effect is not identified. It needs plants of both kinds. Leave it out."
+            )
+    for name, values in variables.other_states.items():
+        if np.abs(accounts.years.net(values)).max() < 1e-6:
+            raise DataError(
+                f"{name!r} moves in step with {roles.capital!r}, over {usable}, so their effects "
+                "cannot be told apart. Leave one out."
             )
     for name, values in variables.states.items():
         if not accounts.years.vary_within(values):

@@ -20,23 +20,23 @@ def frame(small):
         ({"revenue": ["revenue"]}, {}, "revenue must name one column"),
         ({"revenue": "log(revenue)"}, {}, "is a log, but revenue"),
         ({"inputs": ["log(workers)"]}, {}, "inputs must map"),
-        ({"state": ["log(capital)", "markup"]}, {}, "one capital stock"),
+        ({"state": list("abcde")}, {}, "4 columns at most"),
         ({"exports": "revenue"}, {}, "'revenue' is named twice"),
         ({"products": True}, {}, "number of products"),
         ({"home_markup": "markup"}, {}, "not identified from revenues and costs"),
         ({"foreign_markup": "markup"}, {}, "not identified from revenues and costs"),
         ({}, {"by": "plant"}, "needs prices and marginal costs"),
-        ({}, {"ratio": "costs"}, "Did you mean 'cost'"),
+        ({}, {"markup_method": "costs"}, "Did you mean 'cost'"),
         ({}, {"degree": 9}, "at most 5"),
-        ({}, {"first": "paper"}, "Add second='paper'"),
+        ({}, {"first_stage": "interacted"}, "Add second_stage='joint'"),
         ({}, {"fixed": {"home_markups": 1}}, "Did you mean 'home_markup'"),
         ({}, {"fixed": {"markup_ratio": 0}}, "above zero"),
         ({}, {"start": [1]}, "start must map"),
         ({}, {"fixed": {"foreign_markup": 1.2}}, "hold 'home_markup' too"),
         (GIVEN, {"fixed": {"markup_ratio": 1}}, "given as columns"),
-        ({"exports": ["exports", "east"]}, {"ratio": "iterate"}, "one export market"),
-        (GIVEN, {"ratio": "iterate"}, "estimates every markup"),
-        ({}, {"second": "paper", "fixed": {"home_markup": 1.2}}, "neither may be fixed"),
+        ({"exports": ["exports", "east"]}, {"markup_method": "iterate"}, "one export market"),
+        (GIVEN, {"markup_method": "iterate"}, "estimates every markup"),
+        ({}, {"second_stage": "joint", "fixed": {"home_markup": 1.2}}, "neither may be fixed"),
     ],
 )
 def test_bad_requests(frame, columns, options, message):
@@ -74,6 +74,7 @@ def test_an_impossible_cell_is_named(frame, column, value, columns, message):
         ("east = 0", {"exports": ["exports", "east"]}, "'east' is the same share"),
         ("east = exports / 2", {"exports": ["east", "west"]}, "shares move together"),
         ("foreign_owned = 0", {"status": "foreign_owned"}, "plants of both kinds"),
+        ("east = 2 * capital", {"state": ["log(capital)", "log(east)"]}, "moves in step"),
         ("products = 2", {"products": "products"}, "measured plant by plant"),
         ("capital = 1000 * capital", {"state": "capital"}, r"Write 'log\(capital\)'\.$"),
     ],
@@ -126,7 +127,8 @@ def test_a_negative_slope_gives_no_markup(frame):
 
 
 @pytest.mark.parametrize(
-    ("options", "name"), [({}, "markup ratio"), ({"ratio": "iterate"}, "measurement correction")]
+    ("options", "name"),
+    [({}, "markup ratio"), ({"markup_method": "iterate"}, "measurement correction")],
 )
 def test_running_out_of_steps(small, options, name):
     with pytest.warns(fx.FirmextWarning) as caught:
@@ -147,7 +149,12 @@ def test_a_ratio_that_runs_away_has_not_converged(frame):
 
 
 def test_the_papers_literal_procedure_reports_that_it_diverges():
-    literal = {"ratio": "iterate", "shares": "plant", "first": "paper", "second": "paper"}
+    literal = {
+        "markup_method": "iterate",
+        "cost_shares": "median_plant",
+        "first_stage": "interacted",
+        "second_stage": "joint",
+    }
     result = fit(simulate(plants=400, **NO_FOREIGN_SHOCKS), **literal)
     assert said(result, "The measurement correction did not converge")
     assert said(result, "is inconsistent")
@@ -156,11 +163,11 @@ def test_the_papers_literal_procedure_reports_that_it_diverges():
 def test_the_foreign_equation_needs_shares_that_vary():
     panel = simulate(plants=200, foreign_markup=1.5, **NO_FOREIGN_SHOCKS)
     with pytest.raises(fx.EstimationError, match="needs shocks that move exports alone"):
-        fit(panel, ratio="iterate")
+        fit(panel, markup_method="iterate")
 
 
 def test_one_regression_is_doubted(small):
-    assert said(fit(small, second="one_step"), "hardly identifies")
+    assert said(fit(small, second_stage="one_step"), "hardly identifies")
 
 
 def test_a_proxy_that_is_an_input(small):
@@ -189,7 +196,36 @@ def test_a_negative_elasticity_of_capital(small):
     assert said(fit(small, fixed={"returns_to_scale": 0.5}), "'log(capital)' is negative")
 
 
+def test_a_higher_minimum_with_a_negative_elasticity_is_only_noted():
+    result = fit(simulate())
+    assert result.tables()["minima"]["returns_to_scale"].iloc[1] < 0.8
+    assert not result.warnings
+    assert "more than one minimum" in result.summary()
+
+
+def test_costs_in_other_units_than_revenue(frame):
+    assert not said(fit(frame), "in the units of revenue")
+    for factor in (1e-3, 1e3):
+        assert said(fit(frame.assign(wages=factor * frame["wages"])), "in the units of revenue")
+
+
+def test_a_proxy_that_tells_nothing_of_productivity():
+    frame = simulate(plants=500, seed=1).frame
+    assert said(fit(frame.assign(investment=frame["capital"] / 10)), "are not credible")
+
+
+def test_a_lower_minimum_with_a_negative_elasticity_is_passed_over():
+    result = fit(
+        simulate(foreign_markup=[1.2, 1.8], seed=8), {"exports": ["exports_1", "exports_2"]}
+    )
+    assert said(result, "lower, but capital's elasticity is negative")
+    assert result.params["returns_to_scale"] == pytest.approx(1.1, abs=0.1)
+
+
 def test_a_rival_minimum():
-    result = fit(simulate(), bootstrap=60)
-    assert said(result, "The second stage has 2 minima")
+    assert said(fit(simulate(home_demand_sd=0.3, seed=11)), "% higher. Returns to scale and")
+
+
+def test_draws_that_jump_to_another_minimum():
+    result = fit(simulate(markup_sd=0.4, seed=5), bootstrap=100)
     assert said(result, "the second stage has a rival minimum")

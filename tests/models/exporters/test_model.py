@@ -62,6 +62,12 @@ def test_the_bootstrap_depends_on_the_seed_alone(small, result):
     assert not np.allclose(fit(small, STATUS, bootstrap=2, seed=1).draws, result.draws[:2])
 
 
+def test_a_checkpoint_gives_the_same_draws(small, result, tmp_path):
+    for _ in ("written", "read"):
+        kept = fit(small, STATUS, bootstrap=4, checkpoint=tmp_path)
+        assert_array_equal(kept.draws, result.draws[:4])
+
+
 def test_the_errors_match_the_spread_over_samples():
     panels = [simulate(plants=250, years=6, seed=seed, exit=False) for seed in range(30)]
     options = {"selection": False, "fixed": {"returns_to_scale": 1.1}}
@@ -128,7 +134,9 @@ def test_a_path_over_few_plants_is_not_shown():
     assert len(path.loc["corrected"]) < 9
 
 
-@pytest.mark.parametrize("options", [{}, {"second": "one_step"}, {"by": "foreign_owned"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"second_stage": "one_step"}, {"by": "foreign_owned"}], ids=str
+)
 def test_saving_leaves_the_plants_out(small, tmp_path, options):
     result = fit(small, **options)
     fx.save(result, tmp_path / "result.fxr")
@@ -169,3 +177,11 @@ def test_real_plants_with_invented_export_shares(colombia):
     assert lower < 1 < upper  # shares drawn at random tell of no gap between prices
     assert said(result, "survival correction was skipped")
     assert not fit(frame, COLOMBIA | {"proxy": "log(intermediates)"}).premium_is_valid
+
+
+def test_paths_are_in_years_when_the_survey_skips_some(small, result):
+    frame = small.frame.assign(year=2 * small.frame["year"])
+    biennial = fit(fx.Panel(frame, entity="plant", time="year", time_step=2), STATUS)
+    ours, yearly = (each.tables()["first_export"].loc["corrected"] for each in (biennial, result))
+    assert_array_equal(ours.index, 2 * yearly.index)
+    assert_allclose(ours["estimate"], yearly["estimate"], atol=1e-6)

@@ -69,13 +69,13 @@ def test_the_default_finds_the_truth_and_the_naive_estimates_do_not(design, op, 
     ("design", "options", "expected", "slack"),
     [
         ("A", {"selection": False}, (1.499, 1.200, 0.674, 0.029), 0.01),
-        ("A", {"shares": "plant"}, (1.499, 1.199, 0.731, 0.001), 0.015),
-        ("A", {"shares": "pooled"}, (1.5, 1.2, 0.733, 0), 0.01),
+        ("A", {"cost_shares": "median_plant"}, (1.499, 1.199, 0.731, 0.001), 0.015),
+        ("A", {"cost_shares": "pooled"}, (1.5, 1.2, 0.733, 0), 0.01),
         ("A", {"fixed": {"markup_ratio": 1}}, (1.253, 1.253, 0.749, -0.013), 0.01),
-        ("A", {"second": "paper"}, (1.786, 1.429, 0.727, -0.054), 0.03),
-        ("A", {"ratio": "iterate"}, (3.0, 0.875, 0.645, 0.07), 0.08),
-        ("B", {"ratio": "iterate"}, (1.499, 1.200, 0.731, 0.001), 0.025),
-        ("B", {"second": "paper"}, (2.910, 2.328, 0.679, -0.130), 0.1),
+        ("A", {"second_stage": "joint"}, (1.786, 1.429, 0.727, -0.054), 0.03),
+        ("A", {"markup_method": "iterate"}, (3.0, 0.875, 0.645, 0.07), 0.08),
+        ("B", {"markup_method": "iterate"}, (1.499, 1.200, 0.731, 0.001), 0.025),
+        ("B", {"second_stage": "joint"}, (2.910, 2.328, 0.679, -0.130), 0.1),
         ("no exit", {"selection": False}, (1.5, 1.2, 0.733, 0), 0.01),
     ],
     ids=str,
@@ -96,7 +96,7 @@ def test_shocks_to_home_demand_break_the_default():
 
 
 def test_the_iteration_is_doubted_only_where_it_is_wrong():
-    wrong, right = (fit(samples(design)[0], ratio="iterate") for design in "AB")
+    wrong, right = (fit(samples(design)[0], markup_method="iterate") for design in "AB")
     assert said(wrong, "but costs give 0.799")
     assert not said(right, "but costs give")
     rounds = right.tables()["iteration"]
@@ -172,3 +172,26 @@ def test_foreign_ownership():
         ignored.append(premium_error(panel, fit(panel)))
     assert abs(np.mean(errors)) < 0.015
     assert abs(np.mean(ignored)) > 0.03
+
+
+def two_kinds_of_capital(panel):
+    """The simulator's capital is machines to the power 2/3 times buildings to the power 1/3."""
+    frame, generator = panel.frame, np.random.default_rng(0)
+    mix = generator.normal(0, 0.5, frame["plant"].max() + 1)[frame["plant"]]
+    mix += generator.normal(0, 0.3, len(frame))
+    capital = frame["capital"]
+    return frame.assign(machines=capital * np.exp(mix / 3), buildings=capital / np.exp(2 * mix / 3))
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("fixed", [None, {"returns_to_scale": 1.1}], ids=str)
+def test_several_fixed_inputs(order, fixed):
+    """Each sample's own estimate with one capital takes out most of the sampling error."""
+    state, gaps = ["log(machines)", "log(buildings)"], []
+    for panel in samples("A")[:4]:
+        one = fit(panel, fixed=fixed).params
+        two = fit(two_kinds_of_capital(panel), {"state": state[::order]}, fixed=fixed)
+        assert two.converged
+        one[state[0]], one[state[1]] = one["log(capital)"] * np.array([2 / 3, 1 / 3])
+        gaps.append((two.params - one)[[*state, "home_markup", "exporter_premium"]])
+    np.testing.assert_allclose(np.mean(gaps, axis=0), 0, atol=0.015)

@@ -31,11 +31,11 @@ def figures(result):
     "options",
     [
         {},
-        {"shares": "plant"},
-        {"shares": "pooled"},
-        {"second": "paper"},
-        {"first": "paper", "second": "paper"},
-        {"second": "one_step"},
+        {"cost_shares": "median_plant"},
+        {"cost_shares": "pooled"},
+        {"second_stage": "joint"},
+        {"first_stage": "interacted", "second_stage": "joint"},
+        {"second_stage": "one_step"},
     ],
     ids=str,
 )
@@ -48,14 +48,14 @@ def test_each_option_matches(ragged, options):
     assert_allclose(result.productivity, productivity.reindex(ragged.index), atol=3e-4)
 
 
-@pytest.mark.parametrize("shares", ["tornqvist", "plant"])
-def test_a_draw_is_a_fit_to_copied_plants(small, shares):
-    result, frame = fit(small, STATUS, shares=shares, bootstrap=2, seed=7), small.frame
+@pytest.mark.parametrize("cost_shares", ["tornqvist", "median_plant"])
+def test_a_draw_is_a_fit_to_copied_plants(small, cost_shares):
+    result, frame = fit(small, STATUS, cost_shares=cost_shares, bootstrap=2, seed=7), small.frame
     plants = np.unique(frame["plant"])
     generator = np.random.default_rng(np.random.SeedSequence(7).spawn(1)[0])
     copies = frame["plant"].map(pd.Series(plant_weights(generator, plants.size), plants))
     parts = [frame.assign(plant=frame["plant"] * 10 + n)[copies > n] for n in range(10)]
-    copied = fit(pd.concat(parts, ignore_index=True), STATUS, shares=shares)
+    copied = fit(pd.concat(parts, ignore_index=True), STATUS, cost_shares=cost_shares)
     assert_allclose(result.draws[0], copied.params, atol=1e-4)
 
 

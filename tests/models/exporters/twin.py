@@ -37,24 +37,26 @@ def markup_ratio(frame):
     return np.exp(found.x[0])
 
 
-def input_index(rows, value, shares):
+def input_index(rows, value, cost_shares):
     middle = rows.groupby("year")["revenue"].transform("quantile", 0.5, interpolation="lower")
 
     def reference(values):
-        chosen = values.where(rows["revenue"] == middle) if shares == "plant" else values
+        chosen = (
+            values.where(rows["revenue"] == middle) if cost_shares == "median_plant" else values
+        )
         return chosen.groupby(rows["year"]).transform("median")
 
     total = 0
     for quantity, cost in INPUTS.items():
         share, intensity = rows[cost] / value, np.log(rows[quantity] / rows["capital"])
-        if shares == "pooled":
+        if cost_shares == "pooled":
             total += np.exp(np.log(share).mean()) * intensity
         else:
             total += (share + reference(share)) / 2 * (intensity - reference(intensity))
     return total.to_numpy()
 
 
-def estimate(frame, near, shares="tornqvist", first="additive", second="first_stage"):
+def estimate(frame, near, cost_shares="tornqvist", first_stage="additive", second_stage="capital"):
     """The ratio, the two slopes, the premium and productivity. The search starts at ``near``."""
     frame = frame.assign(exporting=(frame["exports"] > 0) * 1.0)
     frame["past"], frame["past_owned"] = (
@@ -69,7 +71,7 @@ def estimate(frame, near, shares="tornqvist", first="additive", second="first_st
     home = rows["revenue"] - rows["exports"]
     value = home + rows["exports"] / ratio
     share = np.log(home / value).to_numpy()
-    y = np.log(home.to_numpy()) - input_index(rows, value, shares)
+    y = np.log(home.to_numpy()) - input_index(rows, value, cost_shares)
 
     flexible = [*terms(k, i), *past]
     design = np.column_stack([np.ones(len(rows)), *flexible, rows["exporting"]])
@@ -81,22 +83,22 @@ def estimate(frame, near, shares="tornqvist", first="additive", second="first_st
     chance = lag(rows, probit.predict(design))[paired]
     coefficients = regress(y, [share, *flexible], year)[0]
     slope, fitted = coefficients[0], coefficients[: 1 + len(flexible)] @ [share, *flexible]
-    if first == "paper":
+    if first_stage == "interacted":
         flexible = terms(k, i, share, *past)
         fitted = regress(y, flexible, year)[0][: len(flexible)] @ flexible
     before = [lag(rows, each)[paired] for each in (fitted - fitted.mean(), k, share)]
 
     def residuals(trial):
-        on_capital, on_share = *trial[:1], trial[1] if second == "paper" else slope
+        on_capital, on_share = *trial[:1], trial[1] if second_stage == "joint" else slope
         basis = terms(before[0] - on_capital * before[1] - on_share * before[2], chance)
         return regress((y - on_capital * k - on_share * share)[paired], basis, year[paired])[1]
 
-    if second == "one_step":
+    if second_stage == "one_step":
         earlier = [lag(rows, each)[paired] for each in (k, i, *past)]
         columns = [k[paired], share[paired], *terms(*earlier[:2]), *earlier[2:]]
         slopes = regress(y[paired], columns, year[paired])[0][:2]
     else:
-        start = near[: 1 + (second == "paper")]
+        start = near[: 1 + (second_stage == "joint")]
         found = scipy.optimize.minimize(lambda b: (residuals(b) ** 2).sum(), start, jac="3-point")
         slopes = [*found.x, slope][:2]
     productivity = y - slopes[0] * np.log(rows["capital"]) - slopes[1] * share
