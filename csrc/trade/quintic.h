@@ -6,6 +6,7 @@
 #include "vector.h"
 
 #define FX_VECS ((FX_N_PARAMETERS + LANES - 1) / LANES) /* that hold one derivative a parameter */
+#define FX_VECS_OF(width) ((width) == FX_NARROW ? FX_NARROW / LANES : FX_VECS)
 
 /* The six B-splines that are not zero at each point. */
 typedef struct {
@@ -51,16 +52,16 @@ FX_INLINE void fx_read(const fx_spline *spline, const fx_basis *basis, vec level
     }
 }
 
-/* score += times * the derivatives, in the parameters, of one status's spline at one lane's point */
-FX_INLINE void fx_chain(vec score[FX_VECS], double times, const fx_spline *spline, int status,
-                        const fx_basis *basis, ptrdiff_t lane)
+/* score += times * the derivatives in the parameters of one status's spline, at a lane's point */
+FX_INLINE void fx_chain(vec score[FX_VECS], double times, const fx_spline *spline, int width,
+                        int status, const fx_basis *basis, ptrdiff_t lane)
 {
-    const double *slopes = spline->slopes + (4 * (ptrdiff_t)basis->knot[lane] + status) * FX_WIDTH;
-    for (int v = 0; v < FX_VECS; v++) {
+    const double *slopes = spline->slopes + (4 * (ptrdiff_t)basis->knot[lane] + status) * width;
+    for (int v = 0; v < FX_VECS_OF(width); v++) {
         vec sum = vec_mul(vec_set(basis->weight[0][lane]), vec_load(slopes + v * LANES));
         for (int k = 1; k < 6; k++)
             sum = vec_fma(vec_set(basis->weight[k][lane]),
-                          vec_load(slopes + 4 * k * FX_WIDTH + v * LANES), sum);
+                          vec_load(slopes + 4 * k * width + v * LANES), sum);
         score[v] = vec_fma(vec_set(times), sum, score[v]);
     }
 }

@@ -7,7 +7,7 @@
 #include "quintic.h"
 
 #define BLOCK 128 /* plants */
-#define LOGLIK FX_N_PARAMETERS /* a plant's log-likelihood is summed in a spare slot of its scores */
+#define LOGLIK FX_N_PARAMETERS /* the spare slot of a plant's scores that sums its log-likelihood */
 #define LOG_ROOT_2PI 0.91893853320467274178
 
 /* The slots that rows add to directly, and not through a spline or the costs. */
@@ -21,7 +21,7 @@ typedef struct {
     const fx_likelihood *job;
     ptrdiff_t first_plant;
     double home, foreign, imported, log_alive, log_sd[2]; /* functions of the parameters alone */
-    double sums[BLOCK][FX_WIDTH];
+    double (*sums)[FX_WIDTH];                             /* by plant */
 } block_state;
 
 /* One row a lane. */
@@ -38,7 +38,11 @@ typedef struct {
 FX_INLINE vec column(const tile *t, int name) { return vec_load(t->columns + name * t->length); }
 FX_INLINE vec times(vec a, double b) { return vec_mul(a, vec_set(b)); }
 FX_INLINE void add(tile *t, int slot, vec a) { t->direct[slot] = vec_add(t->direct[slot], a); }
-FX_INLINE vec importing(vec status) { return vec_round(vec_fma(status, vec_set(0.5), vec_set(-0.25))); }
+
+FX_INLINE vec importing(vec status)
+{
+    return vec_select(vec_less(status, vec_set(1.5)), vec_zero(), vec_set(1.0));
+}
 
 FX_INLINE vec of_status(vec status, const vec a[4])
 {
@@ -84,9 +88,9 @@ FX_INLINE void close_tile(tile *t, block_state *b, const ptrdiff_t *plant, ptrdi
     }
 }
 
-FX_INLINE void add_scaled(vec score[FX_VECS], double weight, const double *slopes)
+FX_INLINE void add_scaled(vec score[FX_VECS], double weight, const double *slopes, int width)
 {
-    for (int v = 0; v < FX_VECS; v++)
+    for (int v = 0; v < FX_VECS_OF(width); v++)
         score[v] = vec_fma(vec_set(weight), vec_load(slopes + v * LANES), score[v]);
 }
 
@@ -122,7 +126,7 @@ FX_INLINE vec log_chance(const tile *t, const block_state *b, const vec cost[4],
     return vec_add(chosen, vec_set(b->log_alive));
 }
 
-/* Add `weight` times that log's direct slopes. by_payoff gets its slopes in each status's payoff. */
+/* Add `weight` times that log's direct slopes. by_payoff gets its slopes in the four payoffs. */
 FX_INLINE void add_choice(tile *t, const block_state *b, const fx_year *year, vec weight,
                           double by_payoff[4][LANES])
 {
@@ -153,10 +157,12 @@ FX_INLINE void add_density(tile *t, const block_state *b)
     const double *theta = b->job->parameters;
     vec one = vec_set(1.0), enters = column(t, FX_ENTERS), continues = vec_sub(one, enters);
     vec time = vec_sub(column(t, FX_TIME), one), imports = importing(column(t, FX_STATUS_BEFORE));
-    vec before = vec_mul(continues, productivity(theta, column(t, FX_LOG_HOME_BEFORE), time, imports));
+    vec before = productivity(theta, column(t, FX_LOG_HOME_BEFORE), time, imports);
+    before = vec_mul(continues, before);
     vec precision = vec_fma(enters, vec_set(1 / theta[FX_ENTRANT_SD]),
                             times(continues, 1 / theta[FX_PRODUCTIVITY_SD]));
-    vec shock = vec_mul(vec_fma(before, vec_set(-theta[FX_PERSISTENCE]), t->productivity), precision);
+    vec shock = vec_fma(before, vec_set(-theta[FX_PERSISTENCE]), t->productivity);
+    shock = vec_mul(shock, precision);
     vec square = vec_mul(shock, shock), pull = vec_mul(shock, precision);
     vec by_sd = vec_mul(vec_sub(square, one), precision);
     vec constant = vec_fma(enters, vec_set(-b->log_sd[1] - b->job->log_entry),
@@ -172,6 +178,7 @@ FX_INLINE void add_density(tile *t, const block_state *b)
 FX_INLINE void add_known(tile *t, block_state *b, const ptrdiff_t *plant, ptrdiff_t count)
 {
     const fx_likelihood *job = b->job;
+    const double *enters = t->columns + FX_ENTERS * t->length;
     int32_t before[LANES];
     double by_payoff[4][LANES];
     vec cost[4];
@@ -183,11 +190,11 @@ FX_INLINE void add_known(tile *t, block_state *b, const ptrdiff_t *plant, ptrdif
     add_choice(t, b, &year, vec_set(1.0), by_payoff);
     add_density(t, b);
     EACH_ROW(b, plant, count, {
-        add_scaled(score, -t->columns[FX_ENTERS * t->length + lane], job->log_entry_slopes);
+        add_scaled(score, -enters[lane], job->log_entry_slopes, FX_WIDTH);
         for (int d = 0; d < 4; d++) {
-            fx_chain(score, by_payoff[d][lane], &job->future, d, &t->basis, lane);
+            fx_chain(score, by_payoff[d][lane], &job->future, FX_NARROW, d, &t->basis, lane);
             add_scaled(score, -by_payoff[d][lane],
-                       job->cost_slopes + (4 * before[lane] + d) * FX_WIDTH);
+                       job->cost_slopes + (4 * before[lane] + d) * FX_NARROW, FX_NARROW);
         }
     })
 }
@@ -217,10 +224,11 @@ FX_INLINE void add_initial(tile *t, block_state *b, const ptrdiff_t *plant, ptrd
             double total = 0;
             for (int p = 0; p < 4; p++) {
                 total += by_payoff[p][d][lane];
-                add_scaled(score, -by_payoff[p][d][lane], job->cost_slopes + (4 * p + d) * FX_WIDTH);
+                add_scaled(score, -by_payoff[p][d][lane],
+                           job->cost_slopes + (4 * p + d) * FX_NARROW, FX_NARROW);
             }
-            fx_chain(score, total, &job->future, d, &t->basis, lane);
-            fx_chain(score, shares[d][lane], &job->arrivals, d, &t->basis, lane);
+            fx_chain(score, total, &job->future, FX_NARROW, d, &t->basis, lane);
+            fx_chain(score, shares[d][lane], &job->arrivals, FX_WIDTH, d, &t->basis, lane);
         }
     })
 }
@@ -239,7 +247,7 @@ FX_INLINE void add_final(tile *t, block_state *b, const ptrdiff_t *plant, ptrdif
     vec_store(by_odds, surprise);
     vec_store_whole(status, t->status);
     EACH_ROW(b, plant, count, {
-        fx_chain(score, by_odds[lane], &b->job->exit_odds, status[lane], &t->basis, lane);
+        fx_chain(score, by_odds[lane], &b->job->exit_odds, FX_WIDTH, status[lane], &t->basis, lane);
     })
 }
 
@@ -274,10 +282,12 @@ static void likelihood_block(void *pointer, ptrdiff_t block)
     const fx_likelihood *job = pointer;
     const double *theta = job->parameters;
     const ptrdiff_t first = block * BLOCK, end = fx_min(job->n_plants, first + BLOCK);
+    double room[BLOCK * FX_WIDTH + 8] = {0};
     block_state b = {
         job, first, exp(theta[FX_HOME_DEMAND]), exp(theta[FX_FOREIGN_DEMAND]),
         exp(theta[FX_IMPORT_EFFECT]), log1p(-theta[FX_DEATH_RATE]),
-        {log(theta[FX_PRODUCTIVITY_SD]), log(theta[FX_ENTRANT_SD])}, {{0}},
+        {log(theta[FX_PRODUCTIVITY_SD]), log(theta[FX_ENTRANT_SD])},
+        (double (*)[FX_WIDTH])(room + (64 - (uintptr_t)room % 64) / 8), /* on a cache line */
     };
     add_exports(&b, end - first);
     EACH_TILE(job->known, add_known)

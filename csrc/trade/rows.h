@@ -10,10 +10,11 @@
 #include "kernel.h"
 
 enum { /* as in parameters.py */
-    FX_TREND, FX_HOME_DEMAND, FX_FOREIGN_DEMAND, FX_IMPORT_EFFECT, FX_EXPORT_SHOCK_SD,
-    FX_PERSISTENCE, FX_PRODUCTIVITY_SD, FX_ENTRANT_SD,
-    FX_TRADE_SCALE = 17, FX_EXIT_SCALE, FX_DEATH_RATE, /* after the nine cost parameters */
+    FX_HOME_DEMAND, FX_FOREIGN_DEMAND, FX_IMPORT_EFFECT, FX_PERSISTENCE, FX_PRODUCTIVITY_SD,
+    FX_TRADE_SCALE = 14, FX_EXIT_SCALE, /* after the nine cost parameters */
+    FX_DEATH_RATE, FX_ENTRANT_SD, FX_EXPORT_SHOCK_SD, FX_TREND,
     FX_N_PARAMETERS,
+    FX_NARROW = 16, /* costs and values depend on only the first parameters */
     FX_WIDTH = 24 /* an array of derivatives is padded to this length */
 };
 
@@ -35,7 +36,7 @@ typedef struct {
 /* Four quintic splines over productivity, one for each status, as coefficients of B-splines. */
 typedef struct {
     const double *level;  /* (n_knots, 4) */
-    const double *slopes; /* (n_knots, 4, FX_WIDTH): the derivatives in the parameters */
+    const double *slopes; /* (n_knots, 4, FX_WIDTH), or FX_NARROW for the future: derivatives */
 } fx_spline;
 
 typedef struct {
@@ -47,7 +48,7 @@ typedef struct {
                                 of exports over home sales */
 
     const double *parameters;
-    const double *cost, *cost_slopes; /* (4, 4) and (4, 4, FX_WIDTH) */
+    const double *cost, *cost_slopes; /* (4, 4) and (4, 4, FX_NARROW) */
     int centred;                      /* whether the export shock has mean one, not median one */
     double log_entry;                 /* the log of the share of candidates that produce */
     const double *log_entry_slopes;

@@ -1,5 +1,7 @@
 """The kernels of csrc/trade. Each wrapper checks shapes and releases the GIL."""
 
+from math import prod
+
 import numpy as np
 
 include "dispatch.pxi"
@@ -32,7 +34,7 @@ cdef extern from "banded.h" nogil:
 
 cdef extern from "rows.h" nogil:
     enum:
-        FX_N_PARAMETERS, FX_WIDTH, FX_N_COLUMNS, FX_PADDING, FX_STATUS, FX_STATUS_BEFORE
+        FX_N_PARAMETERS, FX_NARROW, FX_WIDTH, FX_N_COLUMNS, FX_PADDING, FX_STATUS, FX_STATUS_BEFORE
     ctypedef struct fx_rows:
         ptrdiff_t length
         const double *columns
@@ -76,6 +78,14 @@ cdef double *start_of(fresh) except NULL:
     return &view[0]
 
 
+cdef aligned(tuple shape):
+    """An empty array that starts on a cache line, so that no vector straddles two."""
+    cdef ptrdiff_t size = prod(shape)
+    room = np.empty(size + 8)
+    cdef ptrdiff_t skip = (64 - <size_t>start_of(room) % 64) // 8
+    return room[skip : skip + size].reshape(shape)
+
+
 cdef class Band:
     """A matrix whose row i is zero but for weights[i], from column first[i] on (see step.h)."""
 
@@ -90,7 +100,7 @@ cdef class Band:
         self.c.first = indices(first, self.held)
         cdef ptrdiff_t i
         for i in range(self.c.n_rows):
-            require(0 <= self.c.first[i] <= self.n_columns - self.c.width, "a band inside its matrix")
+            require(0 <= self.c.first[i] <= self.n_columns - self.c.width, "a band that fits")
 
     def times(self, values, *, bint transposed=False):
         """The product with an array, over the array's first axis."""
@@ -99,7 +109,9 @@ cdef class Band:
         if transposed:
             inner, outer = outer, inner
         cdef const double *source = doubles(values, (inner, *values.shape[1:]), held)
-        out = (np.zeros if transposed else np.empty)((outer, *values.shape[1:]))
+        out = aligned((outer, *values.shape[1:]))
+        if transposed:
+            out.fill(0)
         cdef double *target = start_of(out)
         cdef ptrdiff_t width = values.size // inner
         with nogil:
@@ -148,7 +160,8 @@ cdef class Factors:
         """Solve for an array of shape (nodes, 4), or for each column of (nodes, 4, columns)."""
         require(right.shape[:2] == (self.c.n_nodes, 4) and right.size > 0, "4 values for each node")
         cdef ptrdiff_t count = right.size // (4 * self.c.n_nodes), width = (count + 7) // 8 * 8
-        padded = np.zeros((self.c.n_nodes, 4, width))
+        padded = aligned((self.c.n_nodes, 4, width))
+        padded.fill(0)
         padded[:, :, :count] = right.reshape(self.c.n_nodes, 4, count)
         cdef double *x = start_of(padded)
         with nogil:
@@ -194,12 +207,14 @@ cdef class Rows:
         cdef list held = []
         cdef fx_likelihood c = self.c
         c.parameters, c.centred = doubles(parameters, (FX_N_PARAMETERS,), held), centred
-        c.cost, c.cost_slopes = doubles(cost[0], (4, 4), held), doubles(cost[1], (4, 4, FX_WIDTH), held)
+        c.cost = doubles(cost[0], (4, 4), held)
+        c.cost_slopes = doubles(cost[1], (4, 4, FX_NARROW), held)
         c.log_entry, c.log_entry_slopes = log_entry[0], doubles(log_entry[1], (FX_WIDTH,), held)
         c.n_knots, c.first_knot, c.spacing = len(future[0]), first_knot, spacing
         require(7 <= c.n_knots < 1 << 24, "from 7 to 16 million knots")
-        c.future = spline(future, c.n_knots, held)
-        c.exit_odds, c.arrivals = spline(exit_odds, c.n_knots, held), spline(arrivals, c.n_knots, held)
+        c.future = spline(future, c.n_knots, FX_NARROW, held)
+        c.exit_odds = spline(exit_odds, c.n_knots, FX_WIDTH, held)
+        c.arrivals = spline(arrivals, c.n_knots, FX_WIDTH, held)
         loglik, scores = np.empty(c.n_plants), np.empty((c.n_plants, FX_N_PARAMETERS))
         c.loglik, c.scores = start_of(loglik), start_of(scores)
         cdef Runner runner = Runner()
@@ -208,8 +223,8 @@ cdef class Rows:
         return loglik, scores
 
 
-cdef fx_spline spline(pair, ptrdiff_t n_knots, list held) except *:
+cdef fx_spline spline(pair, ptrdiff_t n_knots, ptrdiff_t width, list held) except *:
     cdef fx_spline c
     c.level = doubles(pair[0], (n_knots, 4), held)
-    c.slopes = doubles(pair[1], (n_knots, 4, FX_WIDTH), held)
+    c.slopes = doubles(pair[1], (n_knots, 4, width), held)
     return c

@@ -24,7 +24,7 @@ from firmext.models.trade.parameters import Parameters, costs, revenue
 from firmext.records import Floats
 
 ALL_STATUSES = (0, 1, 2, 3)
-_TOLERANCE = 5e-14  # relative to the size of the terms, since values span many orders of magnitude
+_TOLERANCE = 2e-14  # relative to the size of the terms, since values span many orders of magnitude
 _MOST_STEPS = 100
 
 
@@ -59,12 +59,14 @@ class Problem:
         self.cost, self.cost_slopes = costs(theta)
         self.candidates = grid.entrants(theta.entrant_sd)
 
-        floor = max(theta.exit_shock_scale, theta.trade_shock_scale, np.abs(self.cost).max())
+        floor = max(theta.exit_shock_scale, theta.trade_shock_scale, abs(theta.fixed_cost))
         self.value = np.zeros_like(self.revenue) if start is None else start
         for steps in range(_MOST_STEPS + 1):  # noqa: B007
             self.choices = self._step(self.forecast, self.revenue)
             gap = self.choices.value - self.value
-            residual = float(np.max(np.abs(gap) / (floor + self.choices.value)))
+            size = floor + self.choices.value.sum(axis=1, keepdims=True)
+            with np.errstate(invalid="ignore"):
+                residual = float(np.max(np.abs(gap) / size))
             if not residual > _TOLERANCE:
                 break
             self.value = self.value + self.factors(discount).solve(gap)

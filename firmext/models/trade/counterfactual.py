@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -128,8 +128,8 @@ def _chosen(
 ) -> dict[str, tuple[tuple[int, ...], dict[str, float]]]:
     if experiment is None:
         return {"changed": (ALL_STATUSES, {})} if has_changes else _EXPERIMENTS
-    names = experiment if isinstance(experiment, list | tuple) and experiment else [experiment]
-    known = [checks.one_of("experiment", name, _EXPERIMENTS) for name in names]  # type: ignore[arg-type]
+    names: Any = experiment if isinstance(experiment, list | tuple) and experiment else [experiment]
+    known = [checks.one_of("experiment", name, _EXPERIMENTS) for name in names]
     return {name: _EXPERIMENTS[name] for name in known}
 
 

@@ -67,14 +67,11 @@ class ImportExportEconomy(Economy):
         The warnings of a fit that ended badly, which every counterfactual repeats.
     """
 
-    trend: float = 0.052
     home_demand: float = -1.046
     foreign_demand: float = -3.317
     import_effect: float = 0.040
-    export_shock_sd: float = 2.565
     persistence: float = 0.990
     productivity_sd: float = 0.417
-    entrant_sd: float = 1.223
     fixed_cost: float = 2.032
     export_fixed_cost: float = 2.342
     import_fixed_cost: float = 1.811
@@ -87,6 +84,9 @@ class ImportExportEconomy(Economy):
     trade_shock_scale: float = 9.093
     exit_shock_scale: float = 8.944
     death_rate: float = 0.037
+    entrant_sd: float = 1.223
+    export_shock_sd: float = 2.565
+    trend: float = 0.052
     discount: float = 0.96
     centred_export_shock: bool = False
     grid: str = "uniform"

@@ -20,6 +20,7 @@ from firmext.models.trade.parameters import NAMES, Parameters
 from firmext.models.trade.sensitivity import Pair
 from firmext.records import Floats
 
+_EXIT = ("fixed_cost", "exit_shock_scale", "death_rate")
 _MOST_GRIDS = 12
 _FIRST_TOLERANCE = 1e-2  # on the first grid, which only has to lead to a better one
 
@@ -47,14 +48,18 @@ class Fit:
 def estimate(data: Arranged, options: Options) -> Fit:
     """Search, lay the grid again for the parameters found, and go on until that changes nothing."""
     start.check_identified(data.observed, options.fixed)
-    theta, steps = _best_start(data, options), 0
+    theta, steps = _best_start(data, options, options.start), 0
     for round in range(_MOST_GRIDS):
         likelihood = options.likelihood(data, theta)
         tol = options.tol if round else max(options.tol, _FIRST_TOLERANCE)
         maximum = _climb(likelihood, theta, options, tol, max(options.max_iter - steps, 0))
+        steps += maximum.convergence.steps
+        if round == 0 and steps < options.max_iter and set(_EXIT) & set(maximum.barely_identified):
+            other = _restart_exit(likelihood, maximum, options, tol, options.max_iter - steps)
+            if other.loglik > maximum.loglik:
+                maximum, steps = other, steps + other.convergence.steps
         values, slopes = Ratios(options.fixed).to_model(maximum.values)
         theta, record = Parameters(*values.tolist()), maximum.convergence
-        steps += record.steps
         if record.steps == 0 and (round or record.residual <= options.tol):
             break
     settled = record.residual <= options.tol
@@ -97,8 +102,21 @@ class Resample:
         return Ratios(options.fixed).to_model(maximum.values)[0]
 
 
-def _best_start(data: Arranged, options: Options) -> Parameters:
-    given = options.start | options.fixed
+def _restart_exit(
+    likelihood: Likelihood, maximum: Maximum, options: Options, tol: float, max_iter: int
+) -> Maximum:
+    """Search again from new exit parameters: where no plant ever chooses to exit is a plateau."""
+    values = Ratios(options.fixed).to_model(maximum.values)[0].tolist()
+    kept = {name: value for name, value in zip(NAMES, values, strict=True) if name not in _EXIT}
+    try:
+        theta = _best_start(likelihood.data, options, kept)
+        return _climb(likelihood, theta, options, tol, max_iter)
+    except EstimationError:
+        return maximum
+
+
+def _best_start(data: Arranged, options: Options, known: dict[str, float]) -> Parameters:
+    given = known | options.fixed
     starts = list(dict.fromkeys(start.candidates(data.observed, options.discount, given)))
     if len(starts) == 1:
         return starts[0]

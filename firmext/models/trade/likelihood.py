@@ -27,14 +27,14 @@ from firmext.models.trade.sensitivity import Pair, Sensitivity
 from firmext.records import Floats
 
 INITIAL = ("stationary", "printed", "conditional")
-KNOT_SPACING = 1 / 6  #: by default, in standard deviations of a year's shock
+KNOT_SPACING = 0.25  #: by default, in standard deviations of a year's shock
 MOST_KNOTS = 20_000
 
 #: Turns values at the knots into coefficients of quintic B-splines. It is the series
-#: 1 - d²/4 + 13 d⁴/240 - 11 d⁶/960 in central differences. Being local, it makes the spline the
-#: same wherever its knots begin and end, so that they can follow the data as the parameters move.
-_FILTER = np.array([-11, 118, -613, 1972, -613, 118, -11]) / 960
-_MARGIN = 6  # knots beyond the data: three for the filter, and three for the B-splines
+#: 1 - d²/4 + 13 d⁴/240 - 11 d⁶/960 + 139 d⁸/57600 in central differences. Being local, it makes the
+#: spline the same wherever its knots begin and end, so they can follow the data.
+_FILTER = np.array([139, -1772, 10972, -44564, 128050, -44564, 10972, -1772, 139]) / 57600
+_MARGIN = 7  # knots beyond the data: four for the filter, and three for the B-splines
 
 
 class Arranged:
@@ -97,7 +97,7 @@ class Likelihood:
             problem = self.solve(theta)
             sensitivity = Sensitivity(problem)
             future, exit_odds = map(_spline, sensitivity.next_year(knots))
-            arrivals = exit_odds  # never read, unless:
+            arrivals = exit_odds  # a stand-in, which only a first year's rows would read
             if self.data.has_first:
                 entrants = self.data.initial == "stationary"
                 arrivals = _spline(sensitivity.arrivals(knots, entrants=entrants))

@@ -27,6 +27,7 @@ class Options:
     span: tuple[float, ...] | None
     knots: int | None
     fixed: dict[str, float] = field(default_factory=dict)
+    laws: dict[str, float] = field(default_factory=dict)  #: also among the fixed
     start: dict[str, float] = field(default_factory=dict)
     tol: float = 1e-8
     max_iter: int = 500
@@ -66,6 +67,7 @@ def check_options(given: Mapping[str, Any]) -> Options:
         span=None if layout.span is None else tuple(map(float, layout.span)),
         knots=check_knots(given["knots"]),
         fixed=laws | fixed,
+        laws=laws,
         start=start,
         tol=checks.positive("tol", given["tol"]),
         max_iter=checks.whole("max_iter", given["max_iter"]),

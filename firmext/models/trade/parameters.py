@@ -23,14 +23,11 @@ BOTH = EXPORTS * IMPORTS
 class Parameters(NamedTuple):
     """In the order of csrc/trade/rows.h. ``ImportExportEconomy`` says what each means."""
 
-    trend: float
     home_demand: float
     foreign_demand: float
     import_effect: float
-    export_shock_sd: float
     persistence: float
     productivity_sd: float
-    entrant_sd: float
     fixed_cost: float
     export_fixed_cost: float
     import_fixed_cost: float
@@ -43,11 +40,15 @@ class Parameters(NamedTuple):
     trade_shock_scale: float
     exit_shock_scale: float
     death_rate: float
+    entrant_sd: float
+    export_shock_sd: float
+    trend: float
 
 
 NAMES = Parameters._fields
 AT = {name: place for place, name in enumerate(NAMES)}
 WIDTH = 24  #: of an axis of derivatives: the parameters, padded for the kernels' vectors
+NARROW = 16  #: its width where only the first parameters matter: those of a plant's problem
 
 COSTS = tuple(name for name in NAMES if name.endswith("_cost"))
 FACTORS = tuple(name for name in NAMES if name.endswith(("_complementarity", "_factor")))
@@ -79,7 +80,7 @@ def revenue(theta: Parameters, productivity: Floats) -> Floats:
 def revenue_slopes(theta: Parameters) -> Floats:
     """The derivatives of log revenue, by status."""
     home, foreign = math.exp(theta.home_demand), math.exp(theta.foreign_demand)
-    slopes = np.zeros((4, WIDTH))
+    slopes = np.zeros((4, NARROW))
     slopes[:, AT["foreign_demand"]] = EXPORTS * (foreign / (home + foreign))
     slopes[:, AT["home_demand"]] = 1 - slopes[:, AT["foreign_demand"]]
     slopes[:, AT["import_effect"]] = IMPORTS
@@ -100,7 +101,7 @@ def costs(theta: Parameters) -> tuple[Floats, Floats]:
     fixed = theta.export_fixed_cost * EXPORTS + theta.import_fixed_cost * IMPORTS
     sunk = theta.export_sunk_cost * export_share + theta.import_sunk_cost * import_share
 
-    slopes = np.zeros((4, 4, WIDTH))
+    slopes = np.zeros((4, 4, NARROW))
     for name, slope in {
         "fixed_cost": 1.0,
         "export_fixed_cost": fixed_share * EXPORTS,

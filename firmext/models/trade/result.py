@@ -73,6 +73,9 @@ class ImportExportResult(LikelihoodResult, StructuralResult):
             "Grid": f"{economy.grid}, {self.nodes:,} nodes; {self.knots:,} knots",
         }
 
+    def _search_options(self) -> set[str]:
+        return super()._search_options() | {"laws", "knots"}
+
     def _tables(self) -> dict[str, pd.DataFrame]:
         return self.fit_tables | self.description.tables()
 

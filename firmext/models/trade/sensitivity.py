@@ -12,7 +12,7 @@ import numpy as np
 from firmext.models.trade._kernels import Band
 from firmext.models.trade.bellman import Problem
 from firmext.models.trade.grid import Forecast, arrival_density
-from firmext.models.trade.parameters import AT, WIDTH, revenue_slopes
+from firmext.models.trade.parameters import AT, NARROW, WIDTH, revenue_slopes
 from firmext.records import Floats
 
 Pair = tuple[Floats, Floats]
@@ -28,6 +28,13 @@ def _product(band: Band, band_slopes: dict[str, Band], level: Floats, slopes: Fl
     for name, slope in band_slopes.items():
         total[:, :, AT[name]] += slope.times(level)
     return band.times(level), total
+
+
+def _widen(slopes: Floats) -> Floats:
+    """Add zeros for the parameters that a plant's problem does not depend on."""
+    wide = np.zeros((*slopes.shape[:-1], WIDTH))
+    wide[..., :NARROW] = slopes
+    return wide
 
 
 class Sensitivity:
@@ -63,7 +70,7 @@ class Sensitivity:
 
     def entry_value(self) -> Floats:
         """The derivatives of the entry cost that free entry implies."""
-        slopes = self._problem.candidates @ self.value[:, 0]
+        slopes = _widen(self._problem.candidates @ self.value[:, 0])
         slopes[_ENTRANT_SD] += self._candidates @ self._problem.value[:, 0]
         return slopes
 
@@ -72,7 +79,7 @@ class Sensitivity:
         problem = self._problem
         stay, alive = problem.choices.stay[:, 0], 1 - problem.theta.death_rate
         share = float(problem.candidates @ stay)
-        slopes = problem.candidates @ self._stay[:, 0] / share
+        slopes = _widen(problem.candidates @ self._stay[:, 0] / share)
         slopes[_ENTRANT_SD] += self._candidates @ stay / share
         slopes[_DEATH] -= 1 / alive
         return math.log(alive * share), slopes
@@ -85,6 +92,7 @@ class Sensitivity:
         future, slopes = _product(band, band_slopes, problem.value, self.value)
 
         leave, odds_slopes = _product(band, band_slopes, problem.choices.leave, -self._stay)
+        odds_slopes = _widen(odds_slopes)
         gone = death + (1 - death) * leave
         survives = (1 - death) * band.times(problem.choices.stay)
         odds_slopes[:, :, _DEATH] += survives / (1 - death) ** 2
@@ -121,6 +129,7 @@ class Sensitivity:
         by_cost = flows.transpose(2, 0, 1) @ (problem.cost_slopes / scale).swapaxes(0, 1)
         direct -= by_cost.swapaxes(0, 1)
         direct[:, :, _TRADE_SCALE] -= np.einsum("ipd,ipd->id", flows, choices.log_prob) / scale
+        direct = _widen(direct)
         direct[:, :, _DEATH] -= population.producing / (1 - theta.death_rate)
 
         arriving = problem.forecast.band.times(direct, transposed=True)

@@ -11,8 +11,6 @@ from firmext.models.trade.observed import Observed
 from firmext.models.trade.parameters import FACTORS, NAMES, SCALES, Parameters
 from firmext.records import Bools
 
-#: The shock scales to try, as multiples of the median plant's sales at home.
-_SCALES = (3, 10, 30, 100)
 _EXPORTING = ("foreign_demand", "export_shock_sd", "export_fixed_cost", "export_sunk_cost")
 _IMPORTING = ("import_effect", "import_fixed_cost", "import_sunk_cost")
 
@@ -49,7 +47,7 @@ def bounds(observed: Observed) -> dict[str, tuple[float, float]]:
     return dict.fromkeys(SCALES, scale) | {
         "persistence": (1e-3, 0.999),
         "death_rate": (1e-5, 0.9),
-        "entrant_sd": (0.05, 5.0),
+        "entrant_sd": (0.05, 10.0),
     }
 
 
@@ -66,8 +64,9 @@ def candidates(
     typical = float(np.exp(np.median(observed.log_home)))
     exporting = _costs(observed, observed.status % 2 == 1, discount)
     importing = _costs(observed, observed.status >= 2, discount)
-    for multiple in _SCALES:
-        trade, leave = (given.get(name, multiple * typical) for name in SCALES)
+    mean = float(np.exp(observed.log_home).mean())
+    for scale in np.geomspace(3 * typical, 100 * max(mean, typical), 5).tolist():
+        trade, leave = (given.get(name, scale) for name in SCALES)
         # The fixed cost at which a typical plant that does not trade exits as often as `half`.
         later = discount * -math.log(half) - math.log((1 - half) / half)
         guess = {

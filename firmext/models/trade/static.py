@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 REGIMES = {"autarky": (0,), "export only": (0, 1), "import only": (0, 2), "open": (0, 1, 2, 3)}
 _PAIRS = tuple(combinations(range(4), 2))
-_NODES = 48  # of Gauss and Legendre's rule, on each stretch of import costs without a kink
+_RULE = np.polynomial.legendre.leggauss(48)  # for each stretch of import costs without a kink
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,7 +109,7 @@ class _Market:
         first, last = ends[:, :, None] - ends[:, None, :]
         meet = first * last < 0
         kinks = np.unique(np.r_[0, first[meet] / (first - last)[meet], 1])
-        nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+        nodes, weights = _RULE
         widths = np.diff(kinks)[:, None] / 2
         places = (kinks[:-1, None] + widths * (nodes + 1)).ravel()
         return low + (high - low) * places, (widths * weights).ravel()
@@ -205,7 +205,9 @@ def solve_static(
     productivity_sd, pareto_shape : float
         Log productivity is normal about zero; or, given a shape, productivity is Pareto from one.
     """
-    given = {name: value for name, value in locals().items() if value is not None}
+    given = dict(locals())
+    if pareto_shape is None:
+        del given["pareto_shape"]
     market = _checked({name: checks.finite(name, value) for name, value in given.items()})
     rows, convergence = {}, {}
     for regime, statuses in REGIMES.items():
@@ -245,7 +247,8 @@ def _equilibrium(
     """A candidate's expected profit falls as the cutoff rises. Free entry equates it to a cost."""
 
     def surplus(log_cutoff: float) -> float:
-        return market.totals(log_cutoff, statuses)[2] / (market.death_rate * market.entry_cost) - 1
+        profit = max(market.totals(log_cutoff, statuses)[2], 1e-300)
+        return math.log(profit) - math.log(market.death_rate * market.entry_cost)
 
     reach = 200 / max(market.elasticity - 1, 1)
     with np.errstate(all="ignore"):

@@ -1,0 +1,188 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import firmext as fx
+from firmext.models.trade.parameters import COSTS, SCALES
+from tests.models.trade.plants import (
+    OTHER,
+    PUBLISHED,
+    THREE,
+    fitted,
+    model,
+    simulated,
+    with_plant_effects,
+)
+
+lenient = pytest.mark.filterwarnings("ignore::firmext.FirmextWarning")
+
+
+def test_the_published_parameters_are_recovered():
+    result = fitted()
+    assert result.converged
+    assert not result.warnings
+    assert ((result.params - PUBLISHED.params).abs() < 3 * result.std_errors).all()
+    assert result.economy.params.equals(result.params)
+    entry = result.tables()["derived"].loc["entry_cost"]
+    assert abs(entry["estimate"] - 77.283) < 3 * entry["std_error"]
+
+
+@pytest.mark.parametrize("finer", ["nodes", "knots"])
+def test_a_finer_grid_or_spline_moves_no_estimate(finer):
+    result = fitted()
+    other = model(simulated()).fit(**{finer: 2 * getattr(result, finer)})
+    assert getattr(other, finer) == 2 * getattr(result, finer)
+    assert ((other.params - result.params).abs() < 0.001 * result.std_errors).all()
+
+
+def test_standard_errors_follow_from_the_scores():
+    result, plants = fitted(), model(simulated())
+    scores = plants.likelihood(result.economy).to_numpy()[:, 1:]
+    assert_allclose(result.std_errors, np.diag(np.linalg.inv(scores.T @ scores)) ** 0.5, rtol=1e-5)
+    hessian, entry = [], []
+    for name, move in (1e-3 * result.std_errors).items():
+        ends = [result.economy.replace(**{name: result.params[name] + s * move}) for s in (1, -1)]
+        up, down = (plants.likelihood(end).to_numpy()[:, 1:].sum(axis=0) for end in ends)
+        hessian.append((up - down) / (2 * move))
+        entry.append((ends[0].solve().entry_cost - ends[1].solve().entry_cost) / (2 * move))
+    sandwich = np.linalg.norm(scores @ np.linalg.inv(hessian), axis=0)
+    tables = result.tables()
+    assert_allclose(tables["standard_errors"]["sandwich"], sandwich, rtol=0.01)
+    error = np.sqrt(entry @ result.covariance @ entry)
+    assert tables["derived"].loc["entry_cost", "std_error"] == pytest.approx(error, rel=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e9])
+def test_the_money_unit_does_not_matter(unit):
+    frame = simulated().frame
+    frame[["revenue", "exports"]] *= unit
+    result, found = fitted(), model(frame).fit().params
+    found[[*COSTS, *SCALES]] /= unit
+    found[["home_demand", "foreign_demand"]] -= np.log(unit)
+    assert ((found - result.params).abs() < 0.001 * result.std_errors).all()
+
+
+def test_restrictions_are_tested_by_likelihood_ratio():
+    plants, result = model(simulated()), fitted()
+    true = plants.fit(fixed={"trade_shock_scale": 9.093}, laws={"persistence": 0.99})
+    assert true.std_errors.isna().sum() == 2
+    test = result.likelihood_ratio(true)
+    assert test["df"] == 2
+    assert test["pvalue"] > 0.05
+    false = plants.fit(fixed={"fixed_complementarity": 1}, cov_type="sandwich")
+    assert result.likelihood_ratio(false)["pvalue"] < 1e-6
+
+
+@lenient
+def test_the_hermite_grid_follows_the_estimates():
+    plants = model(simulated(1500))
+    result = plants.fit(grid="hermite", nodes=120)
+    assert result.converged
+    assert plants.likelihood(result.economy)["loglik"].sum() == pytest.approx(result.loglik)
+
+
+@lenient
+def test_the_bootstrap_agrees_with_the_formula_for_any_workers():
+    plants = model(simulated(1000, OTHER))
+    held = OTHER.params.drop(["persistence", "export_sunk_cost", "death_rate"])
+    options = {"fixed": held, "discount": 0.85, "centred_export_shock": True}
+    drawn = plants.fit(bootstrap=50, **options)
+    assert_allclose(drawn.std_errors, plants.fit(**options).std_errors, rtol=0.35)
+    assert np.array_equal(plants.fit(bootstrap=2, n_jobs=2, **options).draws, drawn.draws[:2])
+
+
+def test_awkward_rows_are_counted_and_are_no_exits():
+    frame = simulated().frame
+    inner = frame.index[(frame["year"] == 1993) & frame["plant"].duplicated(keep=False)]
+    inner = inner[frame.loc[inner + 1, "year"].to_numpy() == 1994]
+    frame.loc[inner[:7], "exports"] = frame["revenue"]
+    frame.loc[inner[7:12], "exports"] = 2 * frame["revenue"]
+    frame.loc[inner[12:15], "revenue"] = 0
+    frame.loc[inner[15:17], "imports"] = -1
+    frame.loc[inner[17], "exports"] = np.nan
+    result = model(frame.drop(inner[18:30])).fit(fixed=PUBLISHED.params)
+    assert result.dropped == {
+        "exports is missing": 1,
+        "revenue is not positive": 3,
+        "imports is negative": 2,
+        "exports is above revenue": 5,
+        "exports equals revenue: no sales at home": 7,
+        "follows a gap or a dropped row, so is taken as given": 30,
+    }
+    assert result.nobs + sum(result.dropped.values()) == len(frame) - 12
+    assert result.productivity.isna().sum() == 18
+    assert np.isfinite(result.loglik)
+
+
+def test_many_dropped_rows_do_not_bias_exit():
+    frame = simulated(40_000, PUBLISHED).frame
+    frame.loc[frame.sample(frac=0.3, random_state=0).index, "imports"] = np.nan
+    scores = model(frame).likelihood(PUBLISHED).iloc[:, 1:]
+    assert (scores.sum().abs() < 3.5 * np.sqrt((scores**2).sum())).all()
+
+
+def test_a_closure_column_without_closures_in_the_last_year_says_nothing_of_it():
+    closed = THREE.assign(closed=[0, 0, 0, 1, 0, 1])
+    panel = fx.Panel(closed, entity="plant", time="year", exit="closed")
+    assert model(panel).likelihood(PUBLISHED).equals(model(THREE).likelihood(PUBLISHED))
+
+
+def test_a_permanent_plant_effect_ends_on_a_ridge_and_says_so():
+    frame = with_plant_effects(simulated(3000, PUBLISHED.replace(persistence=0.7)).frame, 2)
+    with pytest.warns(fx.FirmextWarning):
+        result = model(frame).fit()
+    assert result.converged
+    assert result.at_bound == ("trade_shock_scale",)
+    assert np.isnan(result.std_errors["trade_shock_scale"])
+    text = " ".join(result.warnings)
+    assert all(part in text for part in ("ran to a bound", "Only their ratios", "fixed="))
+    assert any("ridge" in warning for warning in result.economy.caveats)
+
+
+@lenient
+def test_large_plant_effects_push_persistence_towards_one():
+    result = model(with_plant_effects(simulated(1500).frame, 5)).fit()
+    assert result.converged
+    assert result.params["persistence"] > 0.997
+    assert any("plants outgrow the grid" in warning for warning in result.warnings)
+
+
+@lenient
+def test_colombian_plants(real_data):
+    """The file says who exports but not how much, so the shares are made up."""
+    frame = pd.read_csv(real_data("colombia_food_1981_1991.csv"))
+    shares = np.random.default_rng(0).beta(1, 6, len(frame)) * frame["exporter"]
+    revenue = frame["gross_output"]
+    frame = frame.assign(revenue=revenue, exports=shares * revenue, imports=frame["importer"])
+    result = model(frame).fit()
+    assert result.converged
+    assert result.dropped == {"follows a gap or a dropped row, so is taken as given": 19}
+    assert result.description.transitions.loc["all plants", "exporters"] == pytest.approx(
+        868 / 11044
+    )
+    assert any("sandwich standard error" in warning for warning in result.warnings)
+    fit = result.tables()["fit_transitions"]
+    assert_allclose(
+        *(fit.xs(side, level="source").iloc[0] for side in ("data", "model")), atol=0.02
+    )
+
+
+@lenient
+def test_groups_are_fitted_on_their_own():
+    frame = simulated(1500).frame
+    frame["industry"] = np.where(frame["plant"] % 3 == 0, "closed", "open")
+    frame.loc[frame["industry"] == "closed", "exports"] = 0
+    groups = model(frame).fit(by="industry")
+    assert "No plant exports" in groups.failed["closed"]
+    alone = model(frame[frame["industry"] == "open"]).fit()
+    assert groups["open"].loglik == pytest.approx(alone.loglik)
+
+
+def test_the_fit_tables_show_a_true_model_fitting():
+    tables = fitted().tables()
+    fit = tables["fit_transitions"]
+    assert_allclose(*(fit.xs(side, level="source") for side in ("data", "model")), atol=0.02)
+    table = tables["fit_by_productivity"]
+    for name in ("exporters", "importers", "exit"):
+        assert_allclose(table[name], table[f"fitted_{name}"], atol=0.02)
