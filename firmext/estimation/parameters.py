@@ -77,6 +77,8 @@ class Coordinates:
         self.upper = np.array([each.coordinate(each.upper) for each in self.moving])
         start = [each.coordinate(each.check(each.start)) for each in self.moving]
         self.start = np.clip(start, self.lower, self.upper)
+        for bound in (self.lower, self.upper):  # an earlier search's answer may miss it by rounding
+            self.start = np.where(np.abs(self.start - bound) < 1e-10, bound, self.start)
 
     def values(self, point: Floats) -> Floats:
         """All parameters, the fixed ones too, in their own units."""

@@ -131,3 +131,11 @@ def test_the_likelihood_ratio_is_near_the_wald_statistic():
 def test_a_summed_likelihood_is_refused():
     with pytest.raises(fx.SpecificationError, match="not their sum"):
         simulated_likelihood(lambda p, _: -(p["a"] ** 2), start={"a": 1})
+
+
+def test_a_search_restarted_at_a_bound_takes_no_step():
+    def contributions(values):
+        return np.full(3, np.log(values[0])), np.full((3, 1), 1 / values[0])
+
+    found = maximise(contributions, [Parameter("share", 0.999 - 1e-15, "share", upper=0.999)])
+    assert (found.at_bound, found.free_of_bounds, found.convergence.steps) == (["share"], [], 0)

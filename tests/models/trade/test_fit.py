@@ -144,7 +144,8 @@ def test_a_permanent_plant_effect_ends_on_a_ridge_and_says_so():
 def test_large_plant_effects_push_persistence_towards_one():
     result = model(with_plant_effects(simulated(1500).frame, 5)).fit()
     assert result.converged
-    assert result.params["persistence"] > 0.997
+    assert "persistence" in result.at_bound
+    assert "exit_shock_scale" not in result.barely_identified  # as it would be on exit's plateau
     assert any("plants outgrow the grid" in warning for warning in result.warnings)
 
 
