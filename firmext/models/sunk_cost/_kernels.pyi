@@ -1,0 +1,55 @@
+from collections.abc import Sequence
+from typing import Any
+
+from firmext.records import Floats, Ints
+
+Table = tuple[Floats, Floats | None]
+
+def aligned(shape: int | tuple[int, ...]) -> Floats: ...
+def incumbency(
+    costs: Sequence[float], profit: Floats, gain: Floats, details: bool = False
+) -> Floats: ...
+def to_spline(values: Floats) -> None: ...
+
+class Kronecker:
+    def __init__(self, first: Floats, second: Floats, third: Floats) -> None: ...
+    def sweep(
+        self,
+        values: Floats,
+        slope: Floats | None = None,
+        shift: Floats | None = None,
+        steps: int = 1,
+    ) -> Floats: ...
+
+class Choices:
+    scored: bool
+    on_nodes: bool
+    def __init__(
+        self,
+        *,
+        costs: Sequence[float],
+        probit: Sequence[float],
+        x1: Floats,
+        x2: Floats,
+        mean: Floats,
+        future: Table,
+        before: Table | None,
+        on_nodes: bool,
+    ) -> None: ...
+    def at_points(
+        self, cell: Ints, past: Ints, exports: Ints, edges: Ints, x1: Floats, x2: Floats
+    ) -> Floats: ...
+    def filter(
+        self,
+        histories: Any,
+        law: Sequence[float],
+        x1: Floats,
+        x2: Floats,
+        slot: Ints,
+        slot_cell: Ints,
+        slot_past: Ints,
+        last: Floats | None = None,
+    ) -> list[Floats]: ...
+    def paths(
+        self, histories: Any, centre: Floats, normals: Floats, roots: Floats, place: Ints
+    ) -> list[Floats]: ...

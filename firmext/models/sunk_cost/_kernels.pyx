@@ -1,0 +1,266 @@
+"""The kernels of csrc/sunk_cost. Each wrapper checks shapes and releases the GIL."""
+
+import numpy as np
+
+include "dispatch.pxi"
+
+cdef extern from "sunk_cost.h" nogil:
+    enum:
+        FX_STATIONARY, FX_PROBIT, FX_CHOICE_SCORES, FX_SCORES, FX_COLUMNS
+    ctypedef struct fx_costs:
+        double sunk, fixed, exit, stay_sd, entry_sd, discount
+    ctypedef struct fx_table:
+        const double *windows
+        const double *columns
+    ctypedef struct fx_choices:
+        fx_costs costs
+        double probit[3]
+        ptrdiff_t n1, n2
+        double first1, step1, first2, step2
+        const double *mean
+        fx_table future, before
+    ctypedef struct fx_histories:
+        ptrdiff_t count, longest
+        const ptrdiff_t *bounds
+        const ptrdiff_t *cell
+        const ptrdiff_t *past
+        const double *log_profit
+    ctypedef struct fx_likelihood:
+        double *loglik
+        double *scores
+        double *row_scores
+    ctypedef struct fx_quadrature:
+        double rho1, rho2, variance1, variance2
+        ptrdiff_t n2
+        double first2, step2
+        const ptrdiff_t *slot
+        const double *staying_out
+    ctypedef struct fx_paths:
+        ptrdiff_t pairs
+        const double *centre
+        const double *normals
+        const double *roots
+        const ptrdiff_t *place
+    void fx_sunk_incumbency(const fx_costs *, ptrdiff_t, const double *, const double *, double *,
+                            double *)
+    void fx_sunk_sweep(const ptrdiff_t *, const double **, const double *, const double *,
+                       ptrdiff_t, ptrdiff_t, double *, double *)
+    void fx_sunk_spline(ptrdiff_t, ptrdiff_t, ptrdiff_t, double *, double *)
+    void fx_sunk_points(const fx_choices *, ptrdiff_t, ptrdiff_t, int, int, ptrdiff_t,
+                        const double *, const double *, double *, double *, ptrdiff_t)
+    int fx_sunk_filter(const fx_choices *, const fx_quadrature *, const fx_histories *,
+                       const fx_likelihood *, double *, fx_runner *)
+    int fx_sunk_paths(const fx_choices *, const fx_paths *, const fx_histories *,
+                      const fx_likelihood *, fx_runner *)
+
+
+cdef fx_costs as_costs(costs) except *:
+    cdef fx_costs c
+    c.sunk, c.fixed, c.exit, c.stay_sd, c.entry_sd, c.discount = costs
+    return c
+
+
+cdef double *start(array) except NULL:
+    """The first number of an array that the caller keeps alive."""
+    require(array.flags.c_contiguous and array.size > 0, "a contiguous array that is not empty")
+    cdef const double[::1] flat = array.reshape(-1)
+    return <double *>&flat[0]
+
+
+cdef const ptrdiff_t *indices(array, ptrdiff_t count, ptrdiff_t limit) except NULL:
+    """Likewise, for `count` indices below `limit`."""
+    require(array.flags.c_contiguous and array.size == count > 0, "an index for each entry")
+    require(0 <= array.min() and array.max() < limit, "indices within range")
+    cdef const Py_ssize_t[::1] flat = array.reshape(-1)
+    return <const ptrdiff_t *>&flat[0]
+
+
+def aligned(shape):
+    """An empty array that starts on a cache line."""
+    size = int(np.prod(shape))
+    memory = np.empty(size + 8)
+    skip = (64 - <size_t>start(memory) % 64) // 8
+    return memory[skip : skip + size].reshape(shape)
+
+
+def incumbency(costs, const double[::1] profit not None, const double[::1] gain not None,
+               bint details=False):
+    """A row with the value of incumbency, and with `details` four more (see sunk_cost.h)."""
+    cdef fx_costs c = as_costs(costs)
+    cdef ptrdiff_t count = profit.shape[0]
+    require(gain.shape[0] == count, "a gain for each profit")
+    answer = np.empty((5 if details else 1, count))
+    cdef double[:, ::1] out = answer
+    if count:
+        with nogil:
+            fx_sunk_incumbency(&c, count, &profit[0], &gain[0], &out[0, 0],
+                               &out[1, 0] if details else NULL)
+    return answer
+
+
+cdef class Kronecker:
+    """Expectations under three independent chains. Use it from one thread at a time."""
+
+    cdef ptrdiff_t shape[3]
+    cdef const double *factors[3]
+    cdef double *scratch
+    cdef ptrdiff_t size
+    cdef list held
+
+    def __cinit__(self, first, second, third):
+        self.held = []
+        for k, factor in enumerate((first, second, third.T)):
+            require(factor.shape == (len(factor),) * 2, "square factors")
+            self.held.append(aligned(factor.shape))
+            self.held[k][...] = factor
+            self.shape[k], self.factors[k] = len(factor), start(self.held[k])
+        self.size = self.shape[0] * self.shape[1] * self.shape[2]
+        self.held.append(aligned(2 * self.size))
+        self.scratch = start(self.held[3])
+
+    def sweep(self, values, slope=None, shift=None, ptrdiff_t steps=1):
+        """Repeat `slope * E[values] + shift` on each row, or without a slope just `E[values]`."""
+        require(values.shape[values.ndim - 1] == self.size, "a value for each node")
+        answer = values.copy()
+        cdef ptrdiff_t rows = values.size // self.size
+        cdef double *y = start(answer)
+        cdef const double *times = NULL
+        cdef const double *plus = NULL
+        if slope is not None:
+            require(slope.size == self.size and shift.size == values.size, "matching shapes")
+            times, plus = start(slope), start(shift)
+        with nogil:
+            fx_sunk_sweep(self.shape, self.factors, times, plus, rows, steps, y, self.scratch)
+        return answer
+
+
+def to_spline(double[:, :, ::1] values not None):
+    """Replace values by their B-spline coefficients along the middle axis."""
+    require(values.shape[0] * values.shape[2] > 0 and values.shape[1] > 3, "four nodes or more")
+    cdef double[::1] scratch = np.empty(values.shape[1])
+    with nogil:
+        fx_sunk_spline(values.shape[0], values.shape[1], values.shape[2], &values[0, 0, 0],
+                       &scratch[0])
+
+
+cdef class Choices:
+    """The chances of exporting in each cell. A table is (windows, columns), as in sunk_cost.h."""
+
+    cdef fx_choices c
+    cdef readonly bint scored, on_nodes
+    cdef ptrdiff_t cells
+    cdef object held
+
+    def __cinit__(self, *, costs, probit, x1, x2, mean, future, before, bint on_nodes):
+        cdef fx_choices *c = &self.c
+        self.held, self.cells, self.on_nodes = (mean, future, before), len(mean), on_nodes
+        self.scored = future[1] is not None
+        c.costs, c.mean = as_costs(costs), start(mean)
+        c.probit[0], c.probit[1], c.probit[2] = probit
+        c.n1, c.first1, c.step1 = len(x1), x1[0], x1[1] - x1[0]
+        c.n2, c.first2, c.step2 = len(x2), x2[0], x2[1] - x2[0]
+        require(c.n1 > 3 and c.n2 > 3 and c.n1 * c.n2 < 2**27, "between 4 and many nodes an axis")
+        self.read(&c.future, future)
+        if before is not None:
+            self.read(&c.before, before)
+
+    cdef int read(self, fx_table *table, parts) except -1:
+        shape = (self.cells, self.c.n1, self.c.n2)
+        require(parts[0].shape == (*shape, 4), "a window at each node")
+        table.windows = start(parts[0])
+        if self.scored:
+            require(parts[1].shape == (*shape, FX_COLUMNS), "every column at each node")
+            table.columns = start(parts[1])
+        return 0
+
+    cdef const ptrdiff_t *pasts(self, past, ptrdiff_t count) except NULL:
+        require(self.c.before.windows != NULL or FX_STATIONARY not in past, "the table of before")
+        return indices(past, count, FX_PROBIT + 1)
+
+    cdef int describe(self, fx_histories *h, fx_likelihood *out, histories, answer) except -1:
+        bounds, rows = histories.bounds, histories.log_profit.size
+        h.count, h.log_profit = len(bounds), start(histories.log_profit)
+        h.bounds = indices(bounds, 2 * h.count, rows + 1)
+        h.cell, h.past = indices(histories.cell, rows, self.cells), self.pasts(histories.past, rows)
+        years = bounds[:, 1] - bounds[:, 0]
+        require(years.min() > 0, "a row in each history")
+        h.longest = years.max()
+        answer.append(np.zeros(h.count))
+        out.loglik, out.scores, out.row_scores = start(answer[0]), NULL, NULL
+        if self.scored:
+            answer += [np.zeros((h.count, FX_SCORES)), np.zeros((rows, 4))]
+            out.scores, out.row_scores = start(answer[1]), start(answer[2])
+        return 0
+
+    def at_points(self, cell, past, exports, edges, const double[::1] x1 not None,
+                  const double[::1] x2 not None):
+        """Rows of chances and of any scores. Group g has the points from edges[g] to edges[g+1]."""
+        cdef ptrdiff_t g, at, groups = len(cell), count = x1.shape[0]
+        require(x2.shape[0] == count and np.diff(edges).min() > 0, "points in every group")
+        cdef const ptrdiff_t *cells = indices(cell, groups, self.cells)
+        cdef const ptrdiff_t *pasts = self.pasts(past, groups)
+        cdef const ptrdiff_t *choices = indices(exports, groups, 2)
+        cdef const ptrdiff_t *ends = indices(edges, groups + 1, count + 1)
+        answer = np.empty((1 + FX_CHOICE_SCORES if self.scored else 1, count))
+        cdef double[:, ::1] out = answer
+        with nogil:
+            for g in range(groups):
+                at = ends[g]
+                fx_sunk_points(&self.c, cells[g], pasts[g], choices[g], self.on_nodes,
+                               ends[g + 1] - at, &x1[at], &x2[at], &out[0, at],
+                               &out[1, at] if self.scored else NULL, count)
+        return answer
+
+    def filter(self, histories, law, x1, x2, slot, slot_cell, slot_past, last=None):
+        """[loglik], or [loglik, scores, row scores], by quadrature over the nodes x1 and x2.
+
+        A slot is a pair of a cell and a past in which some plant does not export.
+        """
+        cdef fx_histories h
+        cdef fx_likelihood out
+        cdef fx_quadrature q
+        cdef Runner runner
+        cdef int failed
+        cdef ptrdiff_t s, slots = len(slot_cell), plane = len(x1) * len(x2)
+        cdef ptrdiff_t layers = 1 + FX_CHOICE_SCORES if self.scored else 1
+        require(self.on_nodes and len(x1) == self.c.n1 and len(x2) % 8 == 0, "the table's nodes")
+        answer = []
+        self.describe(&h, &out, histories, answer)
+        q.rho1, q.rho2, q.variance1, q.variance2 = law
+        q.n2, q.first2, q.step2 = len(x2), x2[0], x2[1] - x2[0]
+        q.slot = indices(slot, histories.log_profit.size, slots)
+        require(last is None or last.size == h.count * plane, "a plane for each history")
+        cdef double *filtered = NULL if last is None else start(last)
+        cdef const ptrdiff_t *cells = indices(slot_cell, slots, self.cells)
+        cdef const ptrdiff_t *pasts = self.pasts(slot_past, slots)
+        cdef const double[::1] a = np.repeat(x1, len(x2)), b = np.tile(x2, len(x1))
+        cdef double[:, ::1] table = aligned((slots, layers * plane))
+        q.staying_out = &table[0, 0]
+        with Runner() as runner, nogil:
+            for s in range(slots):
+                fx_sunk_points(&self.c, cells[s], pasts[s], 0, 1, plane, &a[0], &b[0],
+                               &table[s, 0], &table[s, plane] if self.scored else NULL, plane)
+            failed = fx_sunk_filter(&self.c, &q, &h, &out, filtered, &runner.c)
+        if failed:
+            raise MemoryError
+        return answer
+
+    def paths(self, histories, centre, normals, roots, place):
+        """As `filter`, for the choices alone, averaged over simulated paths."""
+        cdef fx_histories h
+        cdef fx_likelihood out
+        cdef fx_paths p
+        cdef Runner runner
+        cdef int failed
+        answer, rows = [], histories.log_profit.size
+        self.describe(&h, &out, histories, answer)
+        require(not self.on_nodes, "a spline in both components")
+        require(centre.shape == (rows, 2) and len(normals) == 2 * rows, "two components a row")
+        p.pairs, p.place = normals.shape[1], indices(place, h.count, roots.size)
+        require((place + 20 * np.diff(histories.bounds)[:, 0] ** 2).max() <= roots.size, "roots")
+        p.centre, p.normals, p.roots = start(centre), start(normals), start(roots)
+        with Runner() as runner, nogil:
+            failed = fx_sunk_paths(&self.c, &p, &h, &out, &runner.c)
+        if failed:
+            raise MemoryError
+        return answer
