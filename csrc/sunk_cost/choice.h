@@ -66,11 +66,13 @@ FX_INLINE void look_up(const double *windows, ptrdiff_t n2, const fx_point *p, c
     out[2] = taps == 1 ? slopes[0] : blend(p->along1, slopes);
 }
 
-/* Phi at an index that is kept where Phi is above FX_TINY. */
+/* Phi and its slope, where Phi is flat below an index at which it is about FX_TINY. */
 FX_INLINE vec bounded_cdf(vec *index, vec *density)
 {
     *index = vec_min(vec_set(21.0), vec_max(vec_set(-21.0), *index));
-    return vec_normal_cdf_and_density(*index, density);
+    vec chance = vec_normal_cdf_and_density(*index, density);
+    *density = vec_select(vec_less(vec_set(-21.0), *index), *density, vec_zero());
+    return chance;
 }
 
 FX_INLINE void evaluate(const fx_choices *c, fx_event event, vec x1, vec x2, const int taps,

@@ -1,1 +1,6 @@
-"""Sunk costs of exporting (Das, Roberts and Tybout 1998)."""
+"""Export participation with sunk costs of entry (Das, Roberts and Tybout 1998)."""
+
+from firmext.models.sunk_cost.economy import SunkCostEconomy
+from firmext.models.sunk_cost.model import SunkCostExport
+
+__all__ = ["SunkCostEconomy", "SunkCostExport"]

@@ -220,7 +220,7 @@ cdef class Choices:
         cdef fx_likelihood out
         cdef fx_quadrature q
         cdef Runner runner
-        cdef int failed
+        cdef int failed = 0
         cdef ptrdiff_t s, slots = len(slot_cell), plane = len(x1) * len(x2)
         cdef ptrdiff_t layers = 1 + FX_CHOICE_SCORES if self.scored else 1
         require(self.on_nodes and len(x1) == self.c.n1 and len(x2) % 8 == 0, "the table's nodes")
@@ -251,7 +251,7 @@ cdef class Choices:
         cdef fx_likelihood out
         cdef fx_paths p
         cdef Runner runner
-        cdef int failed
+        cdef int failed = 0
         answer, rows = [], histories.log_profit.size
         self.describe(&h, &out, histories, answer)
         require(not self.on_nodes, "a spline in both components")

@@ -1,0 +1,210 @@
+"""One type of plant's dynamic programme, and the derivatives of its solution.
+
+With D the gain from being an exporter next year, and g(z) = z Φ(z) + φ(z):
+
+    A1 = profit − fixed cost + exit cost + discount D        p1 = Φ(A1 / stay sd)
+    A0 = profit − fixed cost − sunk cost + discount D        p0 = Φ(A0 / entry sd)
+    W = stay sd g(A1 / stay sd) − entry sd g(A0 / entry sd) − exit cost,        D = E[W']
+
+Choices need only this difference of values, which is bounded though profit is lognormal. The
+long-run chance of exporting solves q = p0 + (p1 − p0) E[q'], since a stationary normal
+autoregression has the same law backwards in time. E[q'] is the chance of having exported last year.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from firmext.estimation.convergence import Convergence
+from firmext.models.sunk_cost import _kernels
+from firmext.models.sunk_cost import structure as at
+from firmext.models.sunk_cost.grids import Grid
+from firmext.models.sunk_cost.structure import Structure
+from firmext.records import Floats
+
+_DEPTH = 6  # of past steps that an extrapolation combines
+_MOST_STEPS = 600
+_SLOPE_TOL = 1e-6
+
+
+def fixed_point(
+    step: Callable[[Floats], Floats], start: Floats, tol: float
+) -> tuple[Floats, Convergence]:
+    """Iterate a contraction until nothing moves by tol, extrapolating as Anderson (1965) does."""
+    images, moves = np.empty((2, _DEPTH, start.size))
+    products, point, kept, least = np.empty((_DEPTH, _DEPTH)), start, 0, np.inf
+    for steps in range(1, _MOST_STEPS + 1):  # noqa: B007
+        image = step(point)
+        slot, used = kept % _DEPTH, min(kept + 1, _DEPTH)
+        move = np.subtract(image.ravel(), point.ravel(), out=moves[slot])
+        residual = float(max(move.max(), -move.min()))
+        if not residual > tol:
+            break
+        if residual > 2 * least and kept:  # the extrapolation misled: forget its past
+            point, kept, least = image, 0, residual
+            continue
+        images[slot], kept, least = image.ravel(), kept + 1, min(least, residual)
+        products[slot, :used] = products[:used, slot] = moves[:used] @ move
+        products[slot, slot] *= 1 + 1e-10
+        weights = np.linalg.solve(products[:used, :used], np.ones(used))
+        point = (weights / weights.sum() @ images[:used]).reshape(start.shape)
+    return image, Convergence(converged=residual <= tol, steps=steps, residual=residual)
+
+
+def weight_slopes(
+    today: Floats, rho: float, with_node: Floats, with_square: Floats
+) -> tuple[Floats, Floats]:
+    """How an expectation moves with one state's persistence, and with that state today.
+
+    They follow from the function's covariances, under the weights, with the node and its square.
+    """
+    left = 1 - rho * rho
+    in_rho = ((1 + rho * rho) / left**2 * today) * with_node - rho / left**2 * with_square
+    return in_rho, rho / left * with_node
+
+
+class Programme:
+    """The solution on a grid. It starts from ``near``, an earlier one, or from a ``gain``.
+
+    With a ``horizon`` the plant looks only that many years ahead. Rows of derivatives are in the
+    order of the kernels' scores, from the level to the entry shock's deviation.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        grid: Grid,
+        *,
+        tol: float = 1e-11,
+        near: Programme | None = None,
+        gain: Floats | None = None,
+        horizon: int | None = None,
+    ) -> None:
+        self.structure, self.grid, self._tol = structure, grid, tol
+        self.convergence: dict[str, Convergence] = {}
+        self._known: dict[str, Floats] = {}
+        one, two, rate = structure.spreads
+        self._loadings = np.array([one, two, -structure.exchange_rate_effect * rate])
+        self.profit = np.exp(np.minimum(structure.profit_level + self._loadings @ grid.states, 200))
+        if near is not None and near.profit.size == self.profit.size:
+            self._known = near._guesses(structure)
+        start = self._known.get("value", np.zeros(self.profit.size))
+        if gain is not None:
+            start = _kernels.incumbency(structure.costs, self.profit, gain)[0]
+        #: W, the value of incumbency.
+        self.value = self._solve(start, horizon)
+        self.gain = grid.sweep(self.value)
+        details = _kernels.incumbency(structure.costs, self.profit, self.gain, True)
+        self.stays, self.enters, self._stay_density, self._entry_density = details[1:]
+        self._inertia = self.stays - self.enters
+        self._known["value"] = self.value
+
+    @property
+    def converged(self) -> bool:
+        return all(record.converged for record in self.convergence.values())
+
+    @cached_property
+    def share(self) -> Floats:
+        """q, the long-run chance of exporting."""
+        return self._linear("share", self._inertia, self.enters[None], self._tol)[0]
+
+    @cached_property
+    def outside_value(self) -> Floats:
+        """The value of a plant that did not export last year."""
+        s = self.structure
+        payoff = self.profit - s.fixed_cost - s.sunk_cost + s.discount * self.gain
+        flow = payoff * self.enters + s.entry_shock_sd * self._entry_density
+        return self._linear("outside value", np.full(flow.size, s.discount), flow[None], 1e-13)[0]
+
+    @cached_property
+    def cost_slopes(self) -> Floats:
+        """The derivatives of W in the four costs alone."""
+        slope = self.structure.discount * self._inertia
+        return self._linear("cost slopes", slope, self._cost_effects(), _SLOPE_TOL)
+
+    @cached_property
+    def value_slopes(self) -> Floats:
+        """The derivatives of W."""
+        direct = np.vstack([self._inertia * self._payoff_effects, self._cost_effects()])
+        slope = self.structure.discount * self._inertia
+        return self._linear("value slopes", slope, direct, _SLOPE_TOL)
+
+    @cached_property
+    def share_slopes(self) -> Floats:
+        """The derivatives of q."""
+        s, before = self.structure, self.grid.sweep(self.share)
+        staying = before * self._stay_density / s.stay_shock_sd
+        entering = (1 - before) * self._entry_density / s.entry_shock_sd
+        payoff = self.profit - s.fixed_cost + s.discount * self.gain
+        direct = s.discount * self.grid.sweep(self.value_slopes)
+        direct[: at.SUNK - 1] += self._payoff_effects
+        direct[at.FIXED - 1] -= 1
+        direct *= staying + entering
+        direct[at.SUNK - 1] -= entering
+        direct[at.STAY_SD - 1] -= staying * (payoff + s.exit_cost) / s.stay_shock_sd
+        direct[at.ENTRY_SD - 1] -= entering * (payoff - s.sunk_cost) / s.entry_shock_sd
+        direct[at.RHO - 1 : at.RHO + 1] += self._inertia * self._in_persistences(self.share, before)
+        return self._linear("share slopes", self._inertia, direct, _SLOPE_TOL)
+
+    @cached_property
+    def node_powers(self) -> Floats:
+        """Rows with each component at the nodes, and then with its square."""
+        return np.vstack([self.grid.states[:2], self.grid.states[:2] ** 2])
+
+    @cached_property
+    def _expected_powers(self) -> Floats:
+        return self.grid.sweep(self.node_powers)
+
+    @cached_property
+    def _payoff_effects(self) -> Floats:
+        """The derivatives of the payoff of exporting in the law of profit, with W held."""
+        s, (one, two, weak) = self.structure, self.grid.states
+        in_rho = s.discount * self._in_persistences(self.value, self.gain)
+        profit, gap = self.profit, -s.spreads[2] * weak
+        return np.array([profit, profit * gap, *in_rho, profit * one, profit * two])
+
+    def _cost_effects(self) -> Floats:
+        return np.array([self.enters, -self._inertia, self._stay_density, -self._entry_density])
+
+    def _in_persistences(self, values: Floats, expected: Floats) -> Floats:
+        """The derivatives of E[values] in the components' persistences."""
+        moves = self.grid.sweep(values * self.node_powers) - expected * self._expected_powers
+        rhos, today = self.structure.persistences, self.grid.states
+        return np.array([weight_slopes(today[k], rhos[k], *moves[k::2])[0] for k in range(2)])
+
+    def _solve(self, start: Floats, horizon: int | None) -> Floats:
+        s = self.structure
+
+        def years_back(value: Floats, years: int = 3) -> Floats:
+            for _ in range(years):
+                value = _kernels.incumbency(s.costs, self.profit, self.grid.sweep(value))[0]
+            return value
+
+        if horizon is not None:
+            return years_back(np.zeros(start.size), horizon)
+        scale = abs(s.sunk_cost) + abs(s.exit_cost) + s.stay_shock_sd + s.entry_shock_sd
+        value, self.convergence["value"] = fixed_point(years_back, start, self._tol * scale)
+        return value
+
+    def _linear(self, name: str, slope: Floats, shift: Floats, tol: float) -> Floats:
+        """Solve y = slope E[y] + shift for each row of shift, all rows on one scale."""
+        scale = np.abs(shift).max(axis=1, keepdims=True) + 1e-200
+        scaled = shift / scale
+        start = np.clip(self._known[name] / scale, -1e3, 1e3) if name in self._known else scaled
+        answer, self.convergence[name] = fixed_point(
+            lambda y: self.grid.sweep(y, slope, scaled, 4), start, tol
+        )
+        self._known[name] = answer = answer * scale
+        return answer
+
+    def _guesses(self, other: Structure) -> dict[str, Floats]:
+        """What was solved here, carried to other parameters by its derivatives if it has them."""
+        guesses = dict(self._known)
+        now, then = ([*s[:4], *s.spreads[:2], *s[6:10]] for s in (other, self.structure))
+        for name in ("value", "share"):
+            if f"{name} slopes" in guesses:
+                guesses[name] = guesses[name] + np.subtract(now, then) @ guesses[f"{name} slopes"]
+        return guesses

@@ -1,0 +1,89 @@
+"""The joint likelihood, with the components integrated out over fixed draws of their paths.
+
+It is the normal density of a plant's log profits, times the mean chance of its choices over paths
+from the simulation smoother. Each path is linear in the draws, so the smoother is run once for each
+pattern of export years, on unit vectors, and the kernel does the rest.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from firmext import kernels
+from firmext.kernels.memory import require_room
+from firmext.models.sunk_cost.choices import Tabulator, collect_scores, table_axis
+from firmext.models.sunk_cost.grids import GridPlan
+from firmext.models.sunk_cost.observed import Observed
+from firmext.models.sunk_cost.profits import Profits, components_of, state_space
+from firmext.models.sunk_cost.structure import MEAN, Structure
+from firmext.records import Floats
+
+
+class Simulation:
+    """The likelihood of a panel's histories, on tables that suit the values ``near``."""
+
+    def __init__(
+        self, observed: Observed, plan: GridPlan, near: Mapping[str, float], draws: int, seed: int
+    ) -> None:
+        self._observed, self._profits = observed, Profits(observed)
+        self._tabulator, structure = Tabulator(observed), Structure.of(near)
+        self._layout = plan, table_axis(structure, 0), table_axis(structure, 1)
+        require_room(f"{draws:,} simulated paths a plant", observed.age.size * draws)
+        self._normals = np.random.default_rng(seed).standard_normal(
+            (2 * observed.age.size, draws // 2)
+        )
+        statuses = observed.padded(observed.exports, False)
+        self._patterns, self._place, used = [], np.empty(len(statuses), dtype=np.intp), 0
+        for years in np.unique(observed.lengths):
+            alike = observed.lengths == years
+            patterns, which = np.unique(statuses[alike, :years], axis=0, return_inverse=True)
+            self._patterns.append(np.where(patterns, 0.0, np.nan)[..., None])
+            self._place[alike] = used + 20 * years**2 * which.ravel()
+            used += 20 * years**2 * len(patterns)
+
+    def contributions(self, values: Mapping[str, float]) -> tuple[Floats, Floats]:
+        """Each plant's log-likelihood and scores."""
+        observed, profits, components = self._observed, self._profits, components_of(values)
+        design = observed.design(values["exchange_rate_mean"])
+        coefficients = np.array([values[name] for name in (*MEAN, *observed.trait_names)])
+        means = design @ coefficients
+        centre = profits.smoothed(means, components)
+        roots = np.concatenate(
+            [_roots(patterns, components).ravel() for patterns in self._patterns]
+        )
+        choices = self._tabulator.choices(values, *self._layout, scores="all")
+        logliks, scores, by_row = choices.paths(
+            observed.histories, centre, self._normals, roots, self._place
+        )
+        scores = collect_scores(observed, values, scores, by_row[:, 0], by_row[:, 1])
+        moves = [profits.smoothed(means + column, components) - centre for column in design.T]
+        moves += _slopes(lambda each: profits.smoothed(means, each), components)
+        through_centre = np.column_stack([(move * by_row[:, 2:]).sum(axis=1) for move in moves])
+        density, in_density = profits.contributions(design, np.append(coefficients, components))
+        scores[:, : len(moves)] += in_density + observed.by_history(through_centre)
+        return observed.by_plant(logliks + density), observed.by_plant(scores)
+
+
+def _roots(patterns: Floats, components: Sequence[float]) -> Floats:
+    """For each pattern, the matrix from draws to a path's deviations, and its four derivatives."""
+    count, years, _ = patterns.shape
+    units = np.tile(np.eye(2 * years).reshape(-1, years, 2), (count, 1, 1, 1))
+
+    def root(values: Sequence[float]) -> Floats:
+        paths = kernels.kalman_simulate(patterns, *state_space(values), draws=units)
+        return paths.reshape(count, 2 * years, 2 * years).transpose(0, 2, 1)
+
+    return np.stack([root(components), *_slopes(root, components)], axis=1)
+
+
+def _slopes(
+    function: Callable[[Sequence[float]], Floats], components: Sequence[float]
+) -> list[Floats]:
+    """Central differences in each persistence and variance."""
+    sizes = 1e-5 * np.array([*(1 - np.abs(components[:2])), *components[2:]])
+    return [
+        (function(components + move) - function(components - move)) / (2 * size)
+        for size, move in zip(sizes, np.diag(sizes), strict=True)
+    ]
