@@ -105,7 +105,7 @@ class Tabulator:
 def _expected(
     solved: Programme, values: Floats, slopes: Floats | None, x1: Floats, x2: Floats, weak: Floats
 ) -> Floats:
-    """E[values] on a lattice, and after it any derivatives, in the places of the kernels' scores."""
+    """E[values] on a lattice, and after it any derivatives, placed as the kernels' scores."""
     structure = solved.structure
     spreads = structure.spreads
     one, two = x1 / spreads[0], x2 / spreads[1]

@@ -29,7 +29,7 @@ _LAGS = ["lag_1", "lag_2"]
 
 
 class Levels:
-    """Two-step GMM of log profit on its lags, year effects and other columns, clustered by plant."""
+    """Two-step GMM of log profit on its lags, year effects and others, clustered by plant."""
 
     def __init__(self, observed: Observed, lags: int, others: Floats) -> None:
         profit = observed.histories.log_profit
@@ -77,7 +77,8 @@ def diagnose(
 
     ``likelihood`` has the components from exporters' profits alone, and ``reported`` the result's.
     """
-    rows, tests, notes = {}, {}, []
+    tests: dict[str, Statistic] = {}
+    rows, notes = {}, []
     for name, components in (("reported", reported), ("ml_on_exporters", likelihood)):
         arma = dict(zip([*_LAGS, "moving_average", "variance"], to_arma(components), strict=True))
         rows[name] = arma | {"root_1": components[0], "root_2": components[1]}

@@ -23,6 +23,10 @@ from firmext.models.sunk_cost.structure import LAWS, Structure
 from firmext.models.sunk_cost.two_step import TwoStep
 from firmext.records import Floats
 
+_TITLES = {
+    "joint": "Sunk costs of exporting: joint likelihood",
+    "two_step": "Sunk costs of exporting: two steps",
+}
 _ON_RIDGE = ("sunk_cost", "fixed_cost", "entry_shock_sd")
 _PLANT_EFFECT = 0.99  # a persistence above which a short panel cannot tell x2 from a constant
 _FEW_SWITCHES = 30
@@ -54,8 +58,8 @@ def build_result(
     doubts = [*fit.warnings, *law.warnings, *_doubts(problem, values, tables["by_year"])]
     if choices < benchmark and fit.converged:
         doubts.append(
-            f"The choices' log-likelihood, {choices:,.1f}, is below the {benchmark:,.1f} of constant "
-            "entry and exit rates. The model explains who exports no better than those do."
+            f"The choices' log-likelihood, {choices:,.1f}, is below the {benchmark:,.1f} of "
+            "constant entry and exit rates. The model explains who exports no better than they do."
         )
     warnings = doubts + (draws.warnings() if draws else [])
     if profile is not None:
@@ -72,7 +76,7 @@ def build_result(
         tables |= model_fit.fit_tables(tables["by_year"], observed, runs, options.demand_elasticity)
     unknown = set(_ON_RIDGE if fit.on_ridge else ()) - options.fixed.keys()
     return SunkCostResult(
-        title=f"Sunk costs of exporting: {'joint likelihood' if options.method == 'joint' else 'two steps'}",
+        title=_TITLES[options.method],
         names=names,
         estimates=np.array([np.nan if name in unknown else values[name] for name in names]),
         covariance=covariance,
@@ -150,7 +154,7 @@ def _diagnostics(problem: Problem, fit: Estimate) -> tuple[dict[str, pd.DataFram
         others = np.column_stack([others, stages.probit.mills(values)])
     exporters = fit.values
     if problem.options.method == "joint":
-        search = {"fixed": {}, "tol": 1e-3}
+        search = {"fixed": {}, "tol": 1e-2}
         exporters = stages.fit_profits(values, {}, search).by_name()
     tables, notes = diagnose(observed, others, components_of(exporters), components_of(fit.values))
     if fit.statistics:

@@ -24,6 +24,7 @@ from firmext.models.sunk_cost.search import (
     verdict,
 )
 from firmext.models.sunk_cost.simulated import Simulation
+from firmext.models.sunk_cost.start import from_moments
 from firmext.models.sunk_cost.states import FilteredStates
 from firmext.models.sunk_cost.structure import FIRST_YEAR, MEAN
 from firmext.models.sunk_cost.two_step import TwoStep, in_order, level_shift
@@ -32,6 +33,7 @@ from firmext.records import Floats
 _SLACK = 1.12  # nodes are kept until they are this much too coarse, or too fine
 _ACCURACY = 0.1  # the most that doubling the nodes may move the log-likelihood
 _FINENESS = (1.0, 1.3, 1.7, 2.2, 3.0)
+_ROUGH, _EXACT = 1e-7, 1e-11  # tolerances for the plants' problem
 _SHIFT = 0.5  # standard errors between simulation and quadrature, at which we warn
 
 Likelihood = Callable[[Mapping[str, float]], tuple[Floats, Floats]]
@@ -57,19 +59,13 @@ class Joint:
         self._names = [each.name for each in self._parameters]
         self._fineness, self._following = 1.0, True
         self._nodes: Nodes
+        self._latest: tuple[Floats, Nodes | None, tuple[Floats, Floats]] | None = None
 
     def fit(self, weights: Floats | None = None) -> Estimate:
         options, typical = self.problem.options, self.observed.typical_profit
         search = {"fixed": options.fixed, "weights": weights, "tol": options.tol}
-        values, steps, gap = self._start(weights), 0, np.nan
-        for self._fineness in _FINENESS:
-            top = self._climb(values, search, max(options.max_iter - steps, 1))
-            values, steps = top.by_name(), steps + top.convergence.steps
-            if not top.convergence.converged or ran_along_ridge(top, typical):
-                break
-            if not (gap := self._error(top, weights)) >= _ACCURACY:
-                break
-        top.convergence = replace(top.convergence, steps=steps)
+        top, gap = self._search(search)
+        values = top.by_name()
         likelihood: Likelihood = self._on_nodes
         record, warnings, on_ridge = verdict(top, typical)
         convergence, nodes = {"search": record}, self._nodes
@@ -109,21 +105,44 @@ class Joint:
             notes=notes,
         )
 
-    def _start(self, weights: Floats | None) -> dict[str, float]:
-        """The user's values, and for the rest those of a rough two-step fit."""
-        options = self.problem.options
+    def _search(self, search: dict[str, Any]) -> tuple[Maximum, float]:
+        """From the user's values and the data's moments; if that fails, from a two-step fit."""
+        options, weights = self.problem.options, search["weights"]
         given = options.start | options.fixed
         if given.keys() >= set(self._names) - set(FIRST_YEAR):
-            return given
-        plain = replace(self.problem, selection=(), imputation=())
-        guess = TwoStep(plain).fit(weights, rough=True).values
-        typical = self.observed.typical_profit
-        # Plugged-in states blur choices, which the two-step fit takes for shocks that are too wide.
-        shrink = min(1.0, 5 * typical / guess["entry_shock_sd"])
-        for name in ("sunk_cost", "fixed_cost", "entry_shock_sd"):
-            guess[name] *= shrink
-        guess["stay_shock_sd"] = min(guess["stay_shock_sd"], guess["entry_shock_sd"])
-        return guess | given
+            return self._refine(given, search)
+        guess = from_moments(self.observed, self._parameters, given, partial(self._loglik, weights))
+        first = self._refine(guess, search)
+        if first[0].convergence.converged or first[0].convergence.steps >= options.max_iter:
+            return first
+        plain, kept = (
+            replace(self.problem, selection=(), imputation=()),
+            (self._nodes, self._fineness),
+        )
+        second = self._refine(TwoStep(plain).fit(weights, rough=True).values | given, search)
+        if second[0].loglik > first[0].loglik - _ACCURACY * second[0].convergence.converged:
+            return second
+        self._nodes, self._fineness = kept
+        return first
+
+    def _refine(self, values: Mapping[str, float], search: dict[str, Any]) -> tuple[Maximum, float]:
+        """Search on ever finer nodes. Return the top, and how far twice the nodes move it."""
+        steps, gap = 0, np.nan
+        for fineness in _FINENESS:
+            self._fineness = fineness
+            top = self._climb(values, search, max(self.problem.options.max_iter - steps, 1))
+            values, steps = top.by_name(), steps + top.convergence.steps
+            if not top.convergence.converged or ran_along_ridge(top, self.observed.typical_profit):
+                break
+            if not (gap := self._error(top, search["weights"])) >= _ACCURACY:
+                break
+        top.convergence = replace(top.convergence, steps=steps)
+        return top, gap
+
+    def _loglik(self, weights: Floats | None, values: Mapping[str, float]) -> float:
+        values = self._known | dict(values)
+        logliks = self._quadrature.logliks(values, self._quadrature.nodes(values), _ROUGH)
+        return float(logliks.sum() if weights is None else weights @ logliks)
 
     def _climb(self, values: Mapping[str, float], search: dict[str, Any], steps: int) -> Maximum:
         """Search with nodes that follow, and if a change of nodes stalls that, with nodes held."""
@@ -154,7 +173,14 @@ class Joint:
                 self._nodes = wanted
         elif not self._nodes.serve(wanted, _SLACK**3):
             raise EstimationError("The nodes are too coarse for these values.")
-        return self._quadrature.contributions(values, self._nodes)
+        point = np.array(list(values.values()))
+        before, nodes, answer = self._latest or (point, None, None)
+        if answer is None or nodes is not self._nodes or (point != before).any():
+            # After a long step the top is still far, and a rough solution guides the search as well.
+            far = self._following and (np.abs(point - before) > 0.05 * np.abs(point)).any()
+            answer = self._quadrature.contributions(values, self._nodes, _ROUGH if far else _EXACT)
+            self._latest = point, None if far else self._nodes, answer
+        return answer
 
     def _error(self, top: Maximum, weights: Floats | None) -> float:
         """How far twice the nodes move the log-likelihood: NaN if they would be too many."""
@@ -165,7 +191,7 @@ class Joint:
             )
         except EstimationError:
             return np.nan
-        moves = self._quadrature.logliks(values, finer) - top.logliks
+        moves = self._quadrature.logliks(values, finer, _ROUGH) - top.logliks
         return abs(float(moves.sum() if weights is None else weights @ moves))
 
     def _choice_loglik(self, top: Maximum) -> float:

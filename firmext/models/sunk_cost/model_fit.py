@@ -32,7 +32,9 @@ def by_year(observed: Observed, elasticity: float | None) -> pd.DataFrame:
         "exports": amounts,
         "new_exports": amounts * ~exports[observed.starts][observed.history],
     }
-    sums = {name: np.bincount(observed.period, x, observed.years.size) for name, x in rows.items()}
+    sums: dict[str, np.ndarray] = {
+        name: np.bincount(observed.period, x, observed.years.size) for name, x in rows.items()
+    }
     with np.errstate(invalid="ignore"):
         sums["participation"] = 100 * sums["exporters"] / sums["plants"]
     table = pd.DataFrame(sums | {"exchange_rate": observed.exchange_rate}, observed.years)

@@ -68,7 +68,9 @@ def check_options(given: Mapping[str, Any], controls: Sequence[str], selection: 
         if checks.one_of(name, given[name], known) != known[0] and method != "joint":
             raise SpecificationError(f"{name}={given[name]!r} needs method='joint'.")
     plan = GridPlan.checked(given["grid"], given["points"], given["sequence"], given["seed"])
-    flags = {name: checks.flag(name, given[name]) for name in ("trend", "law_trend", "diagnostics")}
+    flags: dict[str, Any] = {
+        name: checks.flag(name, given[name]) for name in ("trend", "law_trend", "diagnostics")
+    }
     names = parameter_names(
         [*controls, *[structure.TREND] * flags["trend"]],
         mills=selection and method == "two_step",

@@ -118,4 +118,4 @@ def binned(points: Floats, s: Structure, types: int) -> Floats:
         node, part = position.astype(np.intp), position % 1
         place = np.array([place * axis.size + node, place * axis.size + node + 1])
         weight = np.array([weight * (1 - part), weight * part])
-    return np.bincount(place.ravel(), weight.ravel(), math.prod(shape)).reshape(shape)
+    return np.bincount(place.ravel(), weight.ravel(), math.prod(shape)).astype(float).reshape(shape)

@@ -27,7 +27,6 @@ from firmext.records import Floats
 
 _DEPTH = 6  # of past steps that an extrapolation combines
 _MOST_STEPS = 600
-_SLOPE_TOL = 1e-6
 
 
 def fixed_point(
@@ -84,6 +83,7 @@ class Programme:
         horizon: int | None = None,
     ) -> None:
         self.structure, self.grid, self._tol = structure, grid, tol
+        self._slope_tol = max(1e-6, 1e4 * tol)
         self.convergence: dict[str, Convergence] = {}
         self._known: dict[str, Floats] = {}
         one, two, rate = structure.spreads
@@ -123,14 +123,14 @@ class Programme:
     def cost_slopes(self) -> Floats:
         """The derivatives of W in the four costs alone."""
         slope = self.structure.discount * self._inertia
-        return self._linear("cost slopes", slope, self._cost_effects(), _SLOPE_TOL)
+        return self._linear("cost slopes", slope, self._cost_effects(), self._slope_tol)
 
     @cached_property
     def value_slopes(self) -> Floats:
         """The derivatives of W."""
         direct = np.vstack([self._inertia * self._payoff_effects, self._cost_effects()])
         slope = self.structure.discount * self._inertia
-        return self._linear("value slopes", slope, direct, _SLOPE_TOL)
+        return self._linear("value slopes", slope, direct, self._slope_tol)
 
     @cached_property
     def share_slopes(self) -> Floats:
@@ -147,7 +147,7 @@ class Programme:
         direct[at.STAY_SD - 1] -= staying * (payoff + s.exit_cost) / s.stay_shock_sd
         direct[at.ENTRY_SD - 1] -= entering * (payoff - s.sunk_cost) / s.entry_shock_sd
         direct[at.RHO - 1 : at.RHO + 1] += self._inertia * self._in_persistences(self.share, before)
-        return self._linear("share slopes", self._inertia, direct, _SLOPE_TOL)
+        return self._linear("share slopes", self._inertia, direct, self._slope_tol)
 
     @cached_property
     def node_powers(self) -> Floats:

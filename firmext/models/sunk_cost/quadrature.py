@@ -77,9 +77,9 @@ class Quadrature:
         plan = self.plan.covering(s.weakness(self.observed.cell_rate)).sized(s.persistences)
         return Nodes(even(reach * spreads[0], step1), x2, table_axis(s, 1, fineness), plan)
 
-    def logliks(self, values: Mapping[str, float], nodes: Nodes) -> Floats:
+    def logliks(self, values: Mapping[str, float], nodes: Nodes, tol: float = 1e-11) -> Floats:
         """By plant."""
-        (logliks,) = self._filter(values, nodes, self._distinct)
+        (logliks,) = self._filter(values, nodes, self._distinct, tol=tol)
         return self.observed.by_plant(logliks[self.observed.distinct[1]])
 
     def contributions(

@@ -80,7 +80,8 @@ class Imputation:
         observed, rows = self._observed, self._fitted
         counts = None if weights is None else weights[observed.plant[observed.history[rows]]]
         regressors = list(self._design(mills)[rows, 1:].T)
-        coefficients, shares = {}, {}
+        coefficients: dict[str, float] = {}
+        shares = {}
         for k, outcome in enumerate(states[rows].T, start=1):
             fit = regress(outcome, regressors, what="the imputation", weights=counts)
             coefficients |= {f"imputation {k}.{j}": b for j, b in enumerate(fit.coefficients)}

@@ -42,7 +42,7 @@ def simulate_plants(
                 gain, before = solved.grid.at(np.array([solved.value, solved.share]), states)
             enters, stays = population.chances(s, profit, gain)
             exports[year, own] = profit * (uniforms[year, own] < enters + before * (stays - enters))
-    year, plant = np.indices(shape)
-    columns = {"plant": plant + 1, "year": year, "exports": exports, "exchange_rate": rates[year]}
+    when, plant = np.indices(shape)
+    columns = {"plant": plant + 1, "year": when, "exports": exports, "exchange_rate": rates[when]}
     columns |= {"x1": x1, "x2": x2}
     return pd.DataFrame({name: values.T.ravel() for name, values in columns.items()})

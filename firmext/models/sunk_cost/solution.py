@@ -117,7 +117,7 @@ class SunkCostSolution:
     def hysteresis_band(
         self, x1: float = 0.0, exchange_rate: float | None = None, *, plant_type: int | None = None
     ) -> pd.Series:
-        """The profits below which an exporter would ``exit``, and above which others' ``entry`` pays.
+        """The profits below which ``exit`` pays, and above which ``entry`` does.
 
         Both are before the shocks, and found by moving the persistent component. One is 0 if
         exporting pays at any profit.

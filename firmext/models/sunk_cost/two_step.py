@@ -1,7 +1,7 @@
 """The estimator of Das, Roberts and Tybout (1998): profits first, then choices at fitted states.
 
 It is not consistent. The profit process ignores that plants export when profit is high, and a mean
-stands in for each state inside a probability. It serves for comparison, and to start the joint fit.
+stands in for each state inside a probability. It serves for comparison, and as a second start.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ from firmext.records import Floats
 
 INCONSISTENT = (
     "The two-step estimator is not consistent: it takes smoothed profits as known and ignores that "
-    "exporters are selected on them. In simulations it doubles the sunk cost. Its standard errors "
+    "exporters are selected on them. In simulations it puts the sunk cost at twice the truth or far more. Its standard errors "
     "measure noise, not that bias. Prefer method='joint'."
 )
 
@@ -76,7 +76,8 @@ class TwoStep:
     def fit(self, weights: Floats | None = None, *, rough: bool = False) -> Estimate:
         """``rough`` is enough for starting values."""
         options, observed = self.problem.options, self.observed
-        search = {"fixed": options.fixed, "weights": weights, "max_iter": options.max_iter}
+        search: dict[str, Any] = {"fixed": options.fixed, "weights": weights}
+        search["max_iter"] = options.max_iter
         search |= {"tol": 1.0, "max_iter": 25} if rough else {"tol": options.tol}
         values, tops = self.problem.known, {}
         if self.probit:
@@ -84,7 +85,7 @@ class TwoStep:
             values |= tops["participation probit"].by_name()
         tops["profit process"] = self.fit_profits(values, options.start, search)
         values |= tops["profit process"].by_name()
-        statistics = {}
+        statistics: dict[str, float] = {}
         if self.imputation:
             coefficients, statistics = self.imputation.fit(*self._smoothed(values), weights)
             values |= coefficients
@@ -136,7 +137,7 @@ class TwoStep:
         return np.column_stack([design, self.probit.mills(values)]) if self.probit else design
 
     def _smoothed(self, values: Mapping[str, float]) -> tuple[Floats, Floats]:
-        """The components, with the Mills term in x2 so that they add up to profit; and the ratio."""
+        """The components, with the Mills term in x2 so that they add to profit; and the ratio."""
         design = self._design(values)
         means = design @ np.array([values[name] for name in self.means])
         states = self.profits.smoothed(means, components_of(values))
@@ -165,13 +166,15 @@ class TwoStep:
         )
         answer = choices.at_points(*self._groups, states[self._rows, 0], states[self._rows, 1])
         parts = np.log(answer[0]), *answer[1 + at.SUNK : 2 + at.ENTRY_SD]
-        sums = np.column_stack([np.bincount(self._plant, x, self.observed.n_plants) for x in parts])
+        sums: np.ndarray = np.column_stack(
+            [np.bincount(self._plant, x, self.observed.n_plants) for x in parts]
+        )
         return sums[:, 0], sums[:, 1:]
 
     def _uncertainty(
         self, values: dict[str, float], names: list[str], held: set[str]
     ) -> tuple[Floats, Floats]:
-        """The sandwich of all stages' equations at once (Newey 1984), which carries their errors."""
+        """The sandwich of all stages' equations at once (Newey 1984), carrying their errors."""
         layout, process = self._layout(values), [*self.means, *COMPONENTS]
         stacked = [*names, *(n for n in values if n not in {*names, *self.problem.known})]
         free = [k for k, name in enumerate(stacked) if name not in held]
