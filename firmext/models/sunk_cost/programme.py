@@ -117,7 +117,8 @@ class Programme:
         s = self.structure
         payoff = self.profit - s.fixed_cost - s.sunk_cost + s.discount * self.gain
         flow = payoff * self.enters + s.entry_shock_sd * self._entry_density
-        return self._linear("outside value", np.full(flow.size, s.discount), flow[None], 1e-13)[0]
+        slope = np.full(flow.size, s.discount)
+        return self._linear("outside value", slope, flow[None], self._tol / 10)[0]
 
     @cached_property
     def cost_slopes(self) -> Floats:

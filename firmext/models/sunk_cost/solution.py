@@ -79,14 +79,15 @@ class SunkCostSolution:
         exchange_rate: ArrayLike | None = None,
         *,
         plant_type: int | None = None,
+        levels: bool = False,
     ) -> pd.DataFrame:
         """A row for each state: the two components, and the exchange rate, by default its mean.
 
         The columns are ``profit``; the ``gain`` from being an exporter next year; that gain
         discounted, the ``option_value``; the ``export_value``, which adds profit less the fixed
         cost; the chances ``stay`` and ``entry``; and their gap, the ``incumbency_effect``.
-        ``outside_value`` is next year's expected value to a plant that stays out now. Unlike the
-        rest, it depends on the far tail of profits, and so on how far the grid reaches.
+        ``levels`` adds the ``outside_value``, which a plant that stays out now expects next year.
+        Unlike the rest it depends on the far tail of profits, and so on how far the grid reaches.
         """
         solved = self._programme(plant_type)
         s = solved.structure
@@ -100,7 +101,7 @@ class SunkCostSolution:
             raise SpecificationError(
                 f"The three states must have one shape; got {shapes}."
             ) from None
-        gain, outside = solved.grid.at(np.array([solved.value, solved.outside_value]), states)
+        gain = solved.grid.at(solved.value[None], states)[0]
         enters, stays = population.chances(s, profit, gain)
         columns = {
             "profit": profit,
@@ -110,8 +111,9 @@ class SunkCostSolution:
             "stay": stays,
             "entry": enters,
             "incumbency_effect": stays - enters,
-            "outside_value": outside,
         }
+        if checks.flag("levels", levels):
+            columns["outside_value"] = solved.grid.at(solved.outside_value[None], states)[0]
         return pd.DataFrame(columns)
 
     def hysteresis_band(
@@ -152,7 +154,7 @@ class SunkCostSolution:
         bands = [self.hysteresis_band(exchange_rate=rate) for rate in rates]
         return {
             "long_run": self.long_run.rename_axis("statistic").to_frame(),
-            "option_value": values.drop(columns=["gain", "outside_value"]).set_index(percentiles),
+            "option_value": values.drop(columns="gain").set_index(percentiles),
             "hysteresis_band": pd.DataFrame(bands, pd.Index(rates.round(4), name="exchange_rate")),
         }
 

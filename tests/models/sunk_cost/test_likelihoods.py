@@ -1,0 +1,132 @@
+"""The kernels against their twins, and every score against differences of its likelihood."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from firmext.models.sunk_cost import _kernels
+from firmext.models.sunk_cost.options import parameter_names
+from firmext.models.sunk_cost.profits import Profits
+from firmext.models.sunk_cost.quadrature import Quadrature
+from firmext.models.sunk_cost.simulated import Simulation
+from firmext.models.sunk_cost.structure import FIRST_YEAR
+from tests.models.sunk_cost import twin
+from tests.models.sunk_cost.twin import ECONOMY, TRUTH, problem_of
+
+VALUES = TRUTH | {"exit_cost": 60.0}
+
+
+@pytest.fixture(scope="module")
+def frame():
+    """Short and broken histories, of two types."""
+    plants = ECONOMY.replace(sunk_cost=500).simulate(plants=40, years=6, seed=4).frame
+    return plants.assign(large=plants["plant"] % 2).sample(frac=0.9, random_state=0).sort_index()
+
+
+@given(shape=st.tuples(*[st.integers(1, 30)] * 3), steps=st.integers(0, 2))
+@settings(max_examples=15)
+def test_sweeps(isa, shape, steps):
+    generator = np.random.default_rng(0)
+    factors = [generator.random((n, n)) for n in shape]
+    values, shift = generator.random((2, 2, np.prod(shape)))
+    slope, expected = generator.random(values.shape[1]), values
+    for _ in range(steps):
+        moved = np.einsum(
+            "ia,jb,kc,nabc->nijk", *factors, expected.reshape(2, *shape), optimize=True
+        )
+        expected = slope * moved.reshape(2, -1) + shift
+    np.testing.assert_allclose(
+        _kernels.Kronecker(*factors).sweep(values, slope, shift, steps), expected
+    )
+
+
+@pytest.mark.parametrize("sunk", [1500.0, -300.0])
+def test_the_solution_matches_value_iteration(isa, sunk):
+    economy = ECONOMY.replace(sunk_cost=sunk, exit_cost=60)
+    plant, x = twin.Plant(VALUES | {"sunk_cost": sunk}), np.linspace(-3, 3, 11)
+    table = economy.solve().at(x / 3, x, -4.7)
+    for before, column in enumerate(["entry", "stay"]):
+        np.testing.assert_allclose(table[column], plant.chance(x / 3, x, -4.7, before), atol=1e-7)
+
+
+def test_the_filter_matches_a_dense_one(isa, frame):
+    problem = problem_of(frame[frame["plant"] < 16], points=(9, 48, 9))
+    observed, plant = problem.observed, twin.Plant(VALUES)
+    quadrature = Quadrature(observed, problem.options.plan)
+    nodes = quadrature.nodes(VALUES)
+    rows = (
+        np.nan_to_num(np.exp(observed.histories.log_profit)),
+        observed.exchange_rate[observed.period],
+    )
+    dense = [
+        plant.loglik(rows[0][a:b], rows[1][a:b], nodes.x1, nodes.x2)
+        for a, b in observed.histories.bounds
+    ]
+    np.testing.assert_allclose(
+        quadrature.logliks(VALUES, nodes), observed.by_plant(np.array(dense)), atol=2e-3
+    )
+
+
+def check_scores(contributions, values, names):
+    scores = contributions(values)[1]
+    assert scores.shape[1] == len(names)
+    for name, exact in zip(names, scores.T, strict=True):
+        move = 1e-5 * abs(values[name])
+        up, down = (contributions(values | {name: values[name] + m})[0] for m in (move, -move))
+        slack = 2e-4 * np.abs(exact).max()
+        np.testing.assert_allclose(exact, (up - down) / (2 * move), atol=slack, err_msg=name)
+
+
+@pytest.mark.parametrize("simulated", [False, True])
+@pytest.mark.parametrize(
+    "options",
+    [{"points": (5, 20, 5)}, {"grid": "random", "points": 60, "first_year": "probit"}],
+    ids=["tensor", "random-probit"],
+)
+def test_the_joint_scores_are_exact(isa, frame, simulated, options):
+    problem = problem_of(frame, {"controls": ["large"]}, **options)
+    values, probit = VALUES | {"large": 0.3}, "first_year" in options
+    values |= dict(zip(FIRST_YEAR * probit, [-0.5, 0.3, 0.6], strict=False))
+    names = parameter_names(["large"], mills=False, probit=probit)
+    quadrature = Quadrature(problem.observed, problem.options.plan)
+    nodes = quadrature.nodes(values)
+    if simulated:
+        check_scores(
+            Simulation(problem.observed, nodes.plan, values, 22, 0).contributions, values, names
+        )
+    else:
+        check_scores(lambda each: quadrature.contributions(each, nodes), values, names)
+
+
+def test_the_profit_scores_are_exact(frame):
+    observed = problem_of(frame).observed
+    names, profits, design = (
+        list(ECONOMY.params.index[:6]),
+        Profits(observed),
+        observed.design(-4.75),
+    )
+    check_scores(
+        lambda v: profits.contributions(design, np.array([v[n] for n in names])), TRUTH, names
+    )
+
+
+def test_simulation_tends_to_quadrature(isa, frame):
+    problem, values = problem_of(frame), TRUTH | {"sunk_cost": 500.0}
+    quadrature = Quadrature(problem.observed, problem.options.plan)
+    nodes = quadrature.nodes(values)
+    simulated = Simulation(problem.observed, nodes.plan, values, 8000, 0).contributions(values)[0]
+    assert np.abs(simulated - quadrature.logliks(values, nodes)).mean() < 0.02
+
+
+def test_threads_change_no_bit(monkeypatch):
+    problem, answers = problem_of(ECONOMY.simulate(plants=500, years=5).frame), []
+    for threads in "13":
+        monkeypatch.setenv("FIRMEXT_THREADS", threads)
+        quadrature = Quadrature(problem.observed, problem.options.plan)
+        nodes = quadrature.nodes(TRUTH)
+        paths = Simulation(problem.observed, nodes.plan, TRUTH, 8, 0)
+        answers.append(
+            np.hstack([quadrature.contributions(TRUTH, nodes)[1], paths.contributions(TRUTH)[1]])
+        )
+    np.testing.assert_array_equal(*answers)
