@@ -6,9 +6,10 @@ is still moving. They differ in how the error in the laws of motion reaches the 
 """
 
 import numpy as np
-from benchmarks.peers.bellman import Factors, gmres, softplus
 from scipy.interpolate import CubicSpline
 from scipy.special import gammaln
+
+from benchmarks.peers.bellman import Factors, gmres, softplus
 
 DISCOUNT, POINTS = 0.95, 10
 CUBICS = CubicSpline(np.arange(POINTS), np.eye(POINTS), bc_type="natural")

@@ -176,7 +176,7 @@ class Joint:
         point = np.array(list(values.values()))
         before, nodes, answer = self._latest or (point, None, None)
         if answer is None or nodes is not self._nodes or (point != before).any():
-            # After a long step the top is still far, and a rough solution guides the search as well.
+            # After a long step the top is still far, and a rough solution guides as well.
             far = self._following and (np.abs(point - before) > 0.05 * np.abs(point)).any()
             answer = self._quadrature.contributions(values, self._nodes, _ROUGH if far else _EXACT)
             self._latest = point, None if far else self._nodes, answer

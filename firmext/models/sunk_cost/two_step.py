@@ -34,8 +34,8 @@ from firmext.records import Floats
 
 INCONSISTENT = (
     "The two-step estimator is not consistent: it takes smoothed profits as known and ignores that "
-    "exporters are selected on them. In simulations it puts the sunk cost at twice the truth or far more. Its standard errors "
-    "measure noise, not that bias. Prefer method='joint'."
+    "exporters are selected on them. In simulations it puts the sunk cost at twice the truth or "
+    "far more. Its standard errors measure noise, not that bias. Prefer method='joint'."
 )
 
 
