@@ -13,6 +13,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [.ci/signature_types.py]
             docstring_style: numpy
             docstring_options: { warnings: false } # types are in the signatures
             heading_level: 3

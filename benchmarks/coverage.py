@@ -41,7 +41,7 @@ def line(name, design, study):
 
 
 def main():
-    parser = argparse.ArgumentParser(usage=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("designs", nargs="*", help=", ".join(DESIGNS))
     parser.add_argument("--replications", type=int, help="in place of each design's own number")
     parser.add_argument("--checkpoint", type=Path, help="a folder, so that a run can resume")

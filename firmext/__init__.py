@@ -27,25 +27,39 @@ from firmext.estimation.experiments import monte_carlo
 from firmext.models.registry import MODELS as _MODELS
 
 if _TYPE_CHECKING:
+    from firmext.models.comovement import Comovement, IndustryProductivity
+    from firmext.models.discrete_choice import DiscreteChoice
     from firmext.models.dynamic_panel import DynamicPanel
+    from firmext.models.exporters import ExporterProductivity
     from firmext.models.production import ProductionFunction
+    from firmext.models.sunk_cost import SunkCostEconomy, SunkCostExport
+    from firmext.models.trade import ImportExport, ImportExportEconomy
     from firmext.models.turnover import Turnover, TurnoverEconomy
-    from firmext.study import load, report, save
+    from firmext.study import compare, load, report, save
 
 __all__ = [
+    "Comovement",
     "ConvergenceWarning",
     "DataError",
+    "DiscreteChoice",
     "DynamicPanel",
     "EstimationError",
+    "ExporterProductivity",
     "FirmextError",
     "FirmextWarning",
+    "ImportExport",
+    "ImportExportEconomy",
+    "IndustryProductivity",
     "Panel",
     "ProductionFunction",
     "Result",
     "SpecificationError",
+    "SunkCostEconomy",
+    "SunkCostExport",
     "Turnover",
     "TurnoverEconomy",
     "__version__",
+    "compare",
     "dynamic",
     "estimation",
     "kernels",

@@ -1,11 +1,13 @@
 """Every Python block of the README and the docs runs: in order, in one namespace a page."""
 
+import pkgutil
 import re
 import shutil
 from pathlib import Path
 
 import pytest
 
+import firmext as fx
 from firmext.study.demo import write_demo
 
 ROOT = Path(__file__).parents[1]
@@ -38,3 +40,14 @@ def test_links_lead_to_files(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
     targets = re.findall(r"\]\((?!\w+:)([^)#]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
+    public = {
+        thing
+        for module in (fx, fx.dynamic, fx.estimation, fx.kernels)
+        for name in module.__all__
+        if callable(thing := getattr(module, name))
+    }
+    assert set(map(pkgutil.resolve_name, listed)) == public

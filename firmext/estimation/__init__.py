@@ -2,6 +2,6 @@
 
 from firmext.estimation.moments import simulated_moments
 from firmext.estimation.result import Result
-from firmext.estimation.simulated_likelihood import simulated_likelihood
+from firmext.estimation.unobservables import simulated_likelihood
 
 __all__ = ["Result", "simulated_likelihood", "simulated_moments"]

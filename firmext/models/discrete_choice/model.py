@@ -29,7 +29,7 @@ from firmext.records import ArrayInput
 class DiscreteChoice:
     """A single agent's repeated choice under logit shocks (Rust 1987).
 
-    Choice j pays Σ_k parameter_k payoffs[k][j](x) and a Gumbel shock, and moves the state x by
+    Choice j pays Σ_k parameter_k ``payoffs[k][j](x)`` and a Gumbel shock, and moves the state x by
     ``transitions[j]``.
 
     Parameters

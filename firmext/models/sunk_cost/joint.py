@@ -11,7 +11,7 @@ import numpy as np
 
 from firmext.errors import EstimationError
 from firmext.estimation.maximum_likelihood import Maximum, Parameter
-from firmext.estimation.simulated_likelihood import maximise_simulated
+from firmext.estimation.unobservables import maximise_simulated
 from firmext.models.sunk_cost.profits import Profits
 from firmext.models.sunk_cost.quadrature import Nodes, Quadrature
 from firmext.models.sunk_cost.search import (
