@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -44,6 +44,30 @@ class Sample:
         """The named columns side by side."""
         chosen = [self.values[argument] for argument in arguments]
         return np.column_stack(chosen) if chosen else np.empty((len(self), 0))
+
+    def without(self, faults: Mapping[str, Bools], *, advice: str) -> Sample:
+        """Leave out the rows with a fault, each counted under its first. None becomes an exit.
+
+        ``advice`` ends the error that is raised if no row is left.
+        """
+        keep, dropped = np.ones(len(self), dtype=bool), dict(self.dropped)
+        for reason, faulty in faults.items():
+            if count := int(np.count_nonzero(faulty & keep)):
+                dropped[reason] = dropped.get(reason, 0) + count
+                keep &= ~faulty
+        if keep.all():
+            return self
+        if not keep.any():
+            raise DataError(f"No row is left to use ({_listed(dropped)}). {advice}")
+        by_row = ("rows", "year", "entry", "exit", "age")
+        return replace(
+            self,
+            **{name: getattr(self, name)[keep] for name in by_row},
+            values={argument: values[keep] for argument, values in self.values.items()},
+            plant=_renumbered(self.plant[keep]),
+            has_lag=(self.has_lag & np.roll(keep, 1))[keep],
+            dropped=dropped,
+        )
 
     def on_frame(self, values: np.ndarray, name: str) -> pd.Series:
         """Put one value a row on the index of the user's frame, NaN where rows were dropped."""
@@ -95,10 +119,9 @@ def select(panel: Panel, required: Iterable[str], optional: Iterable[str] = ()) 
     values |= {argument: panel._column(argument).values for argument in optional}
     dropped = {reason: count for reason, count in dropped.items() if count}
     if not keep.any():
-        reasons = "; ".join(f"{reason}: {count:,} rows" for reason, count in dropped.items())
         raise DataError(
-            f"No row has every column that the model needs ({reasons}). If a column is already "
-            "in logs, name it without log()."
+            f"No row has every column that the model needs ({_listed(dropped)}). If a column is "
+            "already in logs, name it without log()."
         )
 
     rows = chosen = timeline.order
@@ -107,12 +130,11 @@ def select(panel: Panel, required: Iterable[str], optional: Iterable[str] = ()) 
         within_panel[panel._rows[keep]] = np.flatnonzero(keep)
         rows = rows[within_panel[rows] >= 0]
         chosen = within_panel[rows]
-    plant = timeline.plant[rows]
     return Sample(
         panel=panel,
         rows=rows,
         values={argument: column[chosen] for argument, column in values.items()},
-        plant=np.concatenate([[0], np.cumsum(plant[1:] != plant[:-1])]),
+        plant=_renumbered(timeline.plant[rows]),
         year=timeline.year[rows],
         step=timeline.step,
         has_lag=np.concatenate([[False], timeline.previous[rows[1:]] == rows[:-1]]),
@@ -121,3 +143,11 @@ def select(panel: Panel, required: Iterable[str], optional: Iterable[str] = ()) 
         age=timeline.age[rows],
         dropped=dropped,
     )
+
+
+def _renumbered(plant: Ints) -> Ints:
+    return np.concatenate([[0], np.cumsum(plant[1:] != plant[:-1])])
+
+
+def _listed(dropped: Mapping[str, int]) -> str:
+    return "; ".join(f"{reason}: {count:,} rows" for reason, count in dropped.items())

@@ -1,7 +1,5 @@
 """Which rows the model uses, and the faults in the data that it refuses."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from firmext.data import Panel, Sample, select
@@ -12,6 +10,10 @@ from firmext.records import Bools, Floats
 
 #: Home sales within this share of revenue are zero, as single precision rounds by 6e-8.
 _ROUNDING = 1e-6
+_NEEDS = (
+    "The model needs plants that sell at home in three consecutive years. If the survey is not "
+    "yearly, build the panel with time_step=."
+)
 
 
 def check_cells(panel: Panel, roles: Roles) -> None:
@@ -77,12 +79,15 @@ def with_costs(panel: Panel, roles: Roles) -> Sample:
     within_panel = np.searchsorted(panel._rows, sample.rows)
     sample.values.update({name: values[within_panel] for name, values in lags.items()})
 
-    sample = _narrowed(sample, sample[roles.revenue] > 0, f"{roles.revenue} is zero")
     at_home = total_exports(sample, roles) < sample[roles.revenue] * (1 - _ROUNDING)
-    sample = _narrowed(sample, at_home, "pure exporter: nothing is sold at home")
+    faults = {
+        f"{roles.revenue} is zero": sample[roles.revenue] <= 0,
+        "pure exporter: nothing is sold at home": ~at_home,
+    }
+    sample = sample.without(faults, advice=_NEEDS)
     for markup, sales in zip(roles.foreign_markup, roles.exports, strict=False):
-        known = np.isfinite(sample[markup]) | (sample[sales] == 0)
-        sample = _narrowed(sample, known, f"{markup} is missing for an exporter")
+        unknown = ~np.isfinite(sample[markup]) & (sample[sales] != 0)
+        sample = sample.without({f"{markup} is missing for an exporter": unknown}, advice=_NEEDS)
     return sample
 
 
@@ -91,33 +96,12 @@ def with_states(sample: Sample, roles: Roles) -> Sample:
     panel = sample.panel
     for name in filter(None, [*roles.state, roles.proxy, *roles.status, roles.products]):
         for reason, faulty in panel._column(name).faults.items():
-            sample = _narrowed(sample, ~faulty[np.searchsorted(panel._rows, sample.rows)], reason)
+            within_panel = np.searchsorted(panel._rows, sample.rows)
+            sample = sample.without({reason: faulty[within_panel]}, advice=_NEEDS)
     lags = sample.matrix(map(last_year, (*roles.exports, *roles.status)))
     reason = "last year's status is unknown, as in a plant's first year"
-    return _narrowed(sample, np.isfinite(lags.sum(axis=1)), reason)
+    return sample.without({reason: ~np.isfinite(lags.sum(axis=1))}, advice=_NEEDS)
 
 
 def last_year(name: str) -> str:
     return f"{name}, a year earlier"
-
-
-def _narrowed(sample: Sample, keep: Bools, reason: str) -> Sample:
-    """The rows to keep, with the others counted under the reason."""
-    if keep.all():
-        return sample
-    dropped = sample.dropped | {reason: sample.dropped.get(reason, 0) + int((~keep).sum())}
-    if not keep.any():
-        reasons = "; ".join(f"{why}: {count:,} rows" for why, count in dropped.items())
-        raise DataError(
-            f"No row is left to use ({reasons}). The model needs plants that sell at home in three "
-            "consecutive years. If the survey is not yearly, build the panel with time_step=."
-        )
-    plant = sample.plant[keep]
-    return replace(
-        sample,
-        **{name: getattr(sample, name)[keep] for name in ("rows", "year", "entry", "exit", "age")},
-        values={name: values[keep] for name, values in sample.values.items()},
-        plant=np.concatenate([[0], np.cumsum(plant[1:] != plant[:-1])]),
-        has_lag=(sample.has_lag & np.roll(keep, 1))[keep],
-        dropped=dropped,
-    )

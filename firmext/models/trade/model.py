@@ -19,7 +19,7 @@ from firmext.models.trade.economy import ImportExportEconomy
 from firmext.models.trade.estimate import Resample, estimate
 from firmext.models.trade.findings import build_result
 from firmext.models.trade.likelihood import INITIAL, Arranged
-from firmext.models.trade.observed import Observed, subset, valid_rows
+from firmext.models.trade.observed import LEVELS, Observed, valid_rows
 from firmext.models.trade.options import Options, check_knots, check_options
 from firmext.models.trade.parameters import NAMES
 from firmext.models.trade.result import ImportExportResult
@@ -218,7 +218,8 @@ class ImportExport:
         """The likelihood's rows. Without sales at home, a row does not reveal productivity."""
         revenue, exports, _ = self._trade
         abroad = self._valid[exports] == self._valid[revenue]
-        return subset(self._valid, {f"{exports} equals {revenue}: no sales at home": abroad})
+        faults = {f"{exports} equals {revenue}: no sales at home": abroad}
+        return self._valid.without(faults, advice=LEVELS)
 
     @cached_property
     def _plants(self) -> pd.Index:

@@ -1,41 +1,18 @@
 """The rows that the model can read, and the rule for each that it cannot."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from firmext.data.sample import Sample
-from firmext.errors import DataError
 from firmext.models.trade.parameters import Parameters
 from firmext.records import Bools, Floats, Ints
 
 AFTER_A_GAP = "follows a gap or a dropped row, so is taken as given"
-
-
-def subset(sample: Sample, faults: dict[str, Bools]) -> Sample:
-    """Leave out the rows with a fault, each counted under its first. None becomes an exit."""
-    keep, dropped = np.ones(len(sample), dtype=bool), dict(sample.dropped)
-    for reason, faulty in faults.items():
-        if count := int(np.count_nonzero(faulty & keep)):
-            dropped[reason] = count
-            keep &= ~faulty
-    if keep.all():
-        return sample
-    if not keep.any():
-        reasons = "; ".join(f"{reason}: {count:,} rows" for reason, count in dropped.items())
-        raise DataError(
-            f"No row can be used ({reasons}). Revenue, exports and imports are levels, with "
-            "revenue and exports in one money unit, and revenue includes exports."
-        )
-    plant = sample.plant[keep]
-    return replace(
-        sample,
-        **{name: getattr(sample, name)[keep] for name in ("rows", "year", "entry", "exit", "age")},
-        values={argument: values[keep] for argument, values in sample.values.items()},
-        plant=np.r_[0, np.cumsum(plant[1:] != plant[:-1])],
-        has_lag=(sample.has_lag & np.roll(keep, 1))[keep],
-        dropped=dropped,
-    )
+LEVELS = (
+    "Revenue, exports and imports are levels, with revenue and exports in one money unit, and "
+    "revenue includes exports."
+)
 
 
 def valid_rows(sample: Sample, revenue: str, exports: str, imports: str) -> Sample:
@@ -46,7 +23,7 @@ def valid_rows(sample: Sample, revenue: str, exports: str, imports: str) -> Samp
         f"{imports} is negative": sample[imports] < 0,
         f"{exports} is above {revenue}": sample[exports] > sample[revenue],
     }
-    return subset(sample, faults)
+    return sample.without(faults, advice=LEVELS)
 
 
 def statuses(sample: Sample, exports: str, imports: str) -> Ints:
