@@ -2,9 +2,12 @@
 
 import contextlib
 import io
+import warnings
 
 import numpy as np
-from pydynpd import regression, specification_tests
+
+with warnings.catch_warnings(action="ignore"):  # its source has invalid escapes
+    from pydynpd import regression, specification_tests
 
 
 def scalar(value):

@@ -93,5 +93,7 @@ def test_an_unbuilt_checkout_does_not_hide_the_installed_package(tmp_path):
     shutil.copytree(package, tmp_path / "firmext", ignore=shutil.ignore_patterns("*.so", "*.pyd"))
     code = "import firmext; print(firmext.kernels.CubicSpline([0, 1], [0, 4])(0.5))"
     assert float(python(code, tmp_path, PYTHONPATH=str(package.parent)).stdout) == pytest.approx(2)
-    alone = python("import sys; sys.path[1:] = sys.path[1:4]; import firmext", tmp_path)
+    alone = python(
+        "import sys; sys.path[1:] = sys.path[1:4]; import firmext", tmp_path, PYTHONPATH=""
+    )
     assert "pip install ." in alone.stderr

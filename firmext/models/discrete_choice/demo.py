@@ -9,7 +9,7 @@ from firmext.records import Floats
 TRUTH = {"wear_cost": 0.4, "repair_cost": 2.0, "replacement_cost": 5.0}
 
 _WEAR = np.arange(8.0)
-_PAYOFFS = {
+PAYOFFS = {
     "wear_cost": np.array([-_WEAR, -np.maximum(_WEAR - 2, 0), 0 * _WEAR]),
     "repair_cost": np.array([0, -1, 0]),
     "replacement_cost": np.array([0, 0, -1]),
@@ -42,7 +42,7 @@ discount = 0.95
 """
 
 
-def _matrices() -> list[Floats]:
+def transitions() -> list[Floats]:
     """A running machine wears by a step six years in ten. A repair first undoes two steps."""
     running = 0.4 * np.eye(_WEAR.size) + 0.6 * np.eye(_WEAR.size, k=1)
     running[-1, -1] = 1
@@ -50,8 +50,8 @@ def _matrices() -> list[Floats]:
 
 
 def simulate(plants: int, years: int, *, seed: int = 0) -> pd.DataFrame:
-    generator, matrices = np.random.default_rng(seed), np.array(_matrices())
-    payoffs = [sum(TRUTH[name] * _PAYOFFS[name][j] for name in TRUTH) for j in range(3)]
+    generator, matrices = np.random.default_rng(seed), np.array(transitions())
+    payoffs = [sum(TRUTH[name] * PAYOFFS[name][j] for name in TRUTH) for j in range(3)]
     ccp = solve(payoffs, [Transition([each]) for each in matrices], discount=0.95).ccp
     wear, tables = generator.integers(_WEAR.size, size=plants), []
     for year in range(2001, 2001 + years):
@@ -69,10 +69,10 @@ def demo() -> tuple[dict[str, pd.DataFrame], str]:
     def lines(rows: Floats, indent: str) -> str:
         return "[\n" + "".join(f"{indent}  {listed(row)},\n" for row in rows) + f"{indent}]"
 
-    transitions = "".join(f"  {lines(matrix, '  ')},\n" for matrix in _matrices())
+    matrices = "".join(f"  {lines(matrix, '  ')},\n" for matrix in transitions())
     payoffs = "".join(
         f"{name} = {lines(each, '') if each.ndim > 1 else listed(each)}\n"
-        for name, each in _PAYOFFS.items()
+        for name, each in PAYOFFS.items()
     )
-    study = STUDY.format(transitions=transitions, payoffs=payoffs, **TRUTH)
+    study = STUDY.format(transitions=matrices, payoffs=payoffs, **TRUTH)
     return {"plants.csv": simulate(1000, 10)}, study
