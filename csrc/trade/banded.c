@@ -109,23 +109,23 @@ FX_INLINE void add_product(vec sum[4], const double *block, ptrdiff_t length, in
 FX_INLINE void substitute(const fx_factors *factors, int transposed, ptrdiff_t i, ptrdiff_t first,
                           ptrdiff_t end, int divide, ptrdiff_t n_columns, double *x)
 {
-    const ptrdiff_t length = row_length(factors);
+    const ptrdiff_t length = row_length(factors), padded = 8 * fx_blocks(n_columns, 8);
     for (ptrdiff_t c = 0; c < n_columns; c += LANES) {
         vec sum[4] = {vec_zero(), vec_zero(), vec_zero(), vec_zero()}, known[4];
         for (ptrdiff_t j = first; j < end; j++) {
             for (int d = 0; d < 4; d++)
-                known[d] = vec_load(x + (4 * j + d) * n_columns + c);
+                known[d] = vec_load(x + (4 * j + d) * padded + c);
             add_product(sum, transposed ? block_at(factors, j, i) : block_at(factors, i, j), length,
                         transposed, known);
         }
         for (int p = 0; p < 4; p++) {
-            known[p] = vec_sub(vec_load(x + (4 * i + p) * n_columns + c), sum[p]);
+            known[p] = vec_sub(vec_load(x + (4 * i + p) * padded + c), sum[p]);
             sum[p] = divide ? vec_zero() : known[p];
         }
         if (divide)
             add_product(sum, block_at(factors, i, i), length, transposed, known);
         for (int p = 0; p < 4; p++)
-            vec_store(x + (4 * i + p) * n_columns + c, sum[p]);
+            vec_store(x + (4 * i + p) * padded + c, sum[p]);
     }
 }
 

@@ -21,7 +21,8 @@ FX_DECLARE(void, fx_trade_factor, (const fx_band *band, const double *moves,
            const fx_factors *factors, fx_runner *runner))
 #define fx_trade_factor FX_KERNEL(fx_trade_factor)
 
-/* Overwrite x (n_nodes, 4, n_columns) with M^-1 x, or with M'^-1 x. Columns come in eights. */
+/* Overwrite x (n_nodes, 4, n_columns) with M^-1 x, or with M'^-1 x. In memory, its last axis
+ * is padded with zeros to a multiple of eight. */
 FX_DECLARE(void, fx_trade_solve, (const fx_factors *factors, int transposed, ptrdiff_t n_columns,
            double *x))
 #define fx_trade_solve FX_KERNEL(fx_trade_solve)

@@ -7,6 +7,7 @@
 #include "quintic.h"
 
 #define BLOCK 128 /* plants */
+#define ALL 15    /* statuses, as bits */
 #define LOGLIK FX_N_PARAMETERS /* the spare slot of a plant's scores that sums its log-likelihood */
 #define LOG_ROOT_2PI 0.91893853320467274178
 
@@ -27,7 +28,8 @@ typedef struct {
 /* One row a lane. */
 typedef struct {
     const double *columns;
-    ptrdiff_t length;
+    const ptrdiff_t *plant;
+    ptrdiff_t length, count; /* of a column, and of the lanes that hold a row to be counted */
     vec status, imports, productivity;
     fx_basis basis;
     vec direct[LOGLIK + 1];
@@ -66,9 +68,11 @@ FX_INLINE void through_productivity(tile *t, vec slope, vec time, vec imports)
     add(t, FX_IMPORT_EFFECT, vec_mul(slope, imports));
 }
 
-FX_INLINE void open_tile(tile *t, const fx_likelihood *job, const fx_rows *rows, ptrdiff_t row)
+FX_INLINE void open_tile(tile *t, const fx_likelihood *job, const fx_rows *rows, ptrdiff_t row,
+                         ptrdiff_t end)
 {
-    t->columns = rows->columns + row, t->length = rows->length;
+    t->columns = rows->columns + row, t->plant = rows->plant + row;
+    t->length = rows->length, t->count = fx_min(LANES, end - row);
     t->status = column(t, FX_STATUS), t->imports = importing(t->status);
     t->productivity =
         productivity(job->parameters, column(t, FX_LOG_HOME), column(t, FX_TIME), t->imports);
@@ -77,13 +81,13 @@ FX_INLINE void open_tile(tile *t, const fx_likelihood *job, const fx_rows *rows,
     EACH_DIRECT(k) t->direct[DIRECT[k]] = vec_zero();
 }
 
-FX_INLINE void close_tile(tile *t, block_state *b, const ptrdiff_t *plant, ptrdiff_t count)
+FX_INLINE void close_tile(tile *t, block_state *b)
 {
     double lanes[LOGLIK + 1][LANES];
     through_productivity(t, t->by_productivity, column(t, FX_TIME), t->imports);
     EACH_DIRECT(k) vec_store(lanes[DIRECT[k]], t->direct[DIRECT[k]]);
-    for (ptrdiff_t lane = 0; lane < count; lane++) {
-        double *sums = b->sums[plant[lane] - b->first_plant];
+    for (ptrdiff_t lane = 0; lane < t->count; lane++) {
+        double *sums = b->sums[t->plant[lane] - b->first_plant];
         EACH_DIRECT(k) sums[DIRECT[k]] += lanes[DIRECT[k]][lane];
     }
 }
@@ -94,15 +98,15 @@ FX_INLINE void add_scaled(vec score[FX_VECS], double weight, const double *slope
         score[v] = vec_fma(vec_set(weight), vec_load(slopes + v * LANES), score[v]);
 }
 
-/* Run the body for each row of a tile, with its plant's scores in `score`. */
-#define EACH_ROW(b, plant, count, ...)                                                           \
-    for (ptrdiff_t lane = 0; lane < (count); lane++) {                                           \
-        double *sums = (b)->sums[(plant)[lane] - (b)->first_plant];                              \
+/* Run the body for each row of a tile, with the first `width` of its plant's scores in `score`. */
+#define EACH_ROW(t, b, width, ...)                                                               \
+    for (ptrdiff_t lane = 0; lane < (t)->count; lane++) {                                        \
+        double *sums = (b)->sums[(t)->plant[lane] - (b)->first_plant];                           \
         vec score[FX_VECS];                                                                      \
-        for (int v = 0; v < FX_VECS; v++)                                                        \
+        for (int v = 0; v < FX_VECS_OF(width); v++)                                              \
             score[v] = vec_zero();                                                               \
         __VA_ARGS__                                                                              \
-        for (int v = 0; v < FX_VECS; v++)                                                        \
+        for (int v = 0; v < FX_VECS_OF(width); v++)                                              \
             vec_store(sums + v * LANES, vec_add(vec_load(sums + v * LANES), score[v]));          \
     }
 
@@ -118,11 +122,9 @@ FX_INLINE void find_gains(tile *t, const block_state *b)
 }
 
 /* The log of the chance that a plant lives, stays and chooses the row's status. */
-FX_INLINE vec log_chance(const tile *t, const block_state *b, const vec cost[4], fx_year *year)
+FX_INLINE vec log_chance(const tile *t, const block_state *b, const fx_year *year)
 {
-    const double *theta = b->job->parameters;
-    fx_choose(t->gain, cost, 15, theta[FX_TRADE_SCALE], theta[FX_EXIT_SCALE], year);
-    vec chosen = vec_add(year->stay.log_yes, of_status(t->status, year->log_prob));
+    vec chosen = vec_add(year->stay.log_yes, of_status(t->status, year->status.log_prob));
     return vec_add(chosen, vec_set(b->log_alive));
 }
 
@@ -135,7 +137,7 @@ FX_INLINE void add_choice(tile *t, const block_state *b, const fx_year *year, ve
     vec trading = times(weight, 1 / theta[FX_TRADE_SCALE]), earned[4];
     for (int d = 0; d < 4; d++) {
         vec_mask chosen = vec_less(vec_abs(vec_sub(t->status, vec_set(d))), vec_set(0.5));
-        vec slope = vec_fma(year->prob[d], vec_sub(exiting, trading),
+        vec slope = vec_fma(year->status.prob[d], vec_sub(exiting, trading),
                             vec_select(chosen, trading, vec_zero()));
         vec_store(by_payoff[d], slope);
         earned[d] = vec_mul(slope, t->revenue[d]);
@@ -145,7 +147,7 @@ FX_INLINE void add_choice(tile *t, const block_state *b, const fx_year *year, ve
     add(t, FX_HOME_DEMAND, vec_fma(exporters, vec_set(1 - abroad), others));
     add(t, FX_FOREIGN_DEMAND, times(exporters, abroad));
     add(t, FX_IMPORT_EFFECT, vec_add(earned[2], earned[3]));
-    vec surprise = vec_add(of_status(t->status, year->log_prob), year->entropy);
+    vec surprise = vec_add(of_status(t->status, year->status.log_prob), year->entropy);
     add(t, FX_TRADE_SCALE, vec_sub(vec_mul(exiting, year->entropy), vec_mul(trading, surprise)));
     add(t, FX_EXIT_SCALE, vec_sub(vec_zero(), vec_mul(exiting, year->odds)));
     add(t, FX_DEATH_RATE, times(weight, 1 / (theta[FX_DEATH_RATE] - 1)));
@@ -165,7 +167,7 @@ FX_INLINE void add_density(tile *t, const block_state *b)
     shock = vec_mul(shock, precision);
     vec square = vec_mul(shock, shock), pull = vec_mul(shock, precision);
     vec by_sd = vec_mul(vec_sub(square, one), precision);
-    vec constant = vec_fma(enters, vec_set(-b->log_sd[1] - b->job->log_entry),
+    vec constant = vec_fma(enters, vec_set(-b->log_sd[1]),
                            vec_fma(continues, vec_set(-b->log_sd[0]), vec_set(-LOG_ROOT_2PI)));
     add(t, LOGLIK, vec_fma(square, vec_set(-0.5), constant));
     add(t, FX_PERSISTENCE, vec_mul(pull, before));
@@ -175,51 +177,74 @@ FX_INLINE void add_density(tile *t, const block_state *b)
     through_productivity(t, times(vec_mul(pull, continues), theta[FX_PERSISTENCE]), time, imports);
 }
 
-FX_INLINE void add_known(tile *t, block_state *b, const ptrdiff_t *plant, ptrdiff_t count)
+/* Four tiles at a time, so that their long chains of arithmetic overlap. */
+static void add_known(block_state *b, ptrdiff_t row, ptrdiff_t end)
 {
     const fx_likelihood *job = b->job;
-    const double *enters = t->columns + FX_ENTERS * t->length;
-    int32_t before[LANES];
-    double by_payoff[4][LANES];
-    vec cost[4];
-    fx_year year;
-    vec_store_whole(before, column(t, FX_STATUS_BEFORE));
-    vec_load_rows(job->cost, before, cost);
-    find_gains(t, b);
-    add(t, LOGLIK, log_chance(t, b, cost, &year));
-    add_choice(t, b, &year, vec_set(1.0), by_payoff);
-    add_density(t, b);
-    EACH_ROW(b, plant, count, {
-        add_scaled(score, -enters[lane], job->log_entry_slopes, FX_WIDTH);
-        for (int d = 0; d < 4; d++) {
-            fx_chain(score, by_payoff[d][lane], &job->future, FX_NARROW, d, &t->basis, lane);
-            add_scaled(score, -by_payoff[d][lane],
-                       job->cost_slopes + (4 * before[lane] + d) * FX_NARROW, FX_NARROW);
-        }
-    })
+    const double *theta = job->parameters;
+    int32_t before[4][LANES];
+    double by_payoff[4][4][LANES];
+    tile tiles[4];
+    fx_year years[4];
+    for (int y = 0; y < 4; y++)
+        open_tile(&tiles[y], job, &job->known, fx_min(row + y * LANES, end), end);
+    for (int y = 0; y < 4; y++)
+        find_gains(&tiles[y], b);
+    for (int y = 0; y < 4; y++) {
+        vec cost[4];
+        vec_store_whole(before[y], column(&tiles[y], FX_STATUS_BEFORE));
+        vec_load_rows(job->cost, before[y], cost);
+        fx_offer(tiles[y].gain, cost, ALL, theta[FX_TRADE_SCALE], &years[y]);
+    }
+    fx_choose(years, ALL, theta[FX_TRADE_SCALE], theta[FX_EXIT_SCALE]);
+    for (int y = 0; y < 4; y++) {
+        add(&tiles[y], LOGLIK, log_chance(&tiles[y], b, &years[y]));
+        add_choice(&tiles[y], b, &years[y], vec_set(1.0), by_payoff[y]);
+        add_density(&tiles[y], b);
+        close_tile(&tiles[y], b);
+    }
+    for (int y = 0; y < 4; y++)
+        EACH_ROW(&tiles[y], b, FX_NARROW, {
+            for (int d = 0; d < 4; d++) {
+                const double slope = by_payoff[y][d][lane];
+                fx_chain(score, slope, &job->future, FX_NARROW, d, &tiles[y].basis, lane);
+                add_scaled(score, -slope, job->cost_slopes + (4 * before[y][lane] + d) * FX_NARROW,
+                           FX_NARROW);
+            }
+        })
 }
 
 /* Last year's status is not known, so the row's chance is a sum over the four. */
-FX_INLINE void add_initial(tile *t, block_state *b, const ptrdiff_t *plant, ptrdiff_t count)
+static void add_initial(block_state *b, ptrdiff_t row, ptrdiff_t end)
 {
     const fx_likelihood *job = b->job;
+    const double *theta = job->parameters;
     double by_payoff[4][4][LANES], shares[4][LANES];
-    vec term[4], slope[4], share[4], log_share[4], cost[4];
-    fx_year year[4];
-    find_gains(t, b);
-    fx_read(&job->arrivals, &t->basis, term, slope);
+    vec term[4], slope[4], cost[4];
+    tile t;
+    fx_year years[4];
+    fx_logit before;
+    open_tile(&t, job, &job->initial, row, end);
+    find_gains(&t, b);
     for (int p = 0; p < 4; p++) {
         for (int d = 0; d < 4; d++)
             cost[d] = vec_set(job->cost[4 * p + d]);
-        term[p] = vec_add(term[p], log_chance(t, b, cost, &year[p]));
+        fx_offer(t.gain, cost, ALL, theta[FX_TRADE_SCALE], &years[p]);
     }
-    add(t, LOGLIK, fx_log_sum(term, share, log_share));
+    fx_choose(years, ALL, theta[FX_TRADE_SCALE], theta[FX_EXIT_SCALE]);
+    fx_read(&job->arrivals, &t.basis, term, slope);
+    for (int p = 0; p < 4; p++)
+        term[p] = vec_add(term[p], log_chance(&t, b, &years[p]));
+    fx_weigh(term, &before);
+    fx_normalise(&before);
+    add(&t, LOGLIK, before.log_sum);
     for (int p = 0; p < 4; p++) {
-        add_choice(t, b, &year[p], share[p], by_payoff[p]);
-        t->by_productivity = vec_fma(share[p], slope[p], t->by_productivity);
-        vec_store(shares[p], share[p]);
+        add_choice(&t, b, &years[p], before.prob[p], by_payoff[p]);
+        t.by_productivity = vec_fma(before.prob[p], slope[p], t.by_productivity);
+        vec_store(shares[p], before.prob[p]);
     }
-    EACH_ROW(b, plant, count, {
+    close_tile(&t, b);
+    EACH_ROW(&t, b, FX_WIDTH, {
         for (int d = 0; d < 4; d++) {
             double total = 0;
             for (int p = 0; p < 4; p++) {
@@ -227,28 +252,45 @@ FX_INLINE void add_initial(tile *t, block_state *b, const ptrdiff_t *plant, ptrd
                 add_scaled(score, -by_payoff[p][d][lane],
                            job->cost_slopes + (4 * p + d) * FX_NARROW, FX_NARROW);
             }
-            fx_chain(score, total, &job->future, FX_NARROW, d, &t->basis, lane);
-            fx_chain(score, shares[d][lane], &job->arrivals, FX_WIDTH, d, &t->basis, lane);
+            fx_chain(score, total, &job->future, FX_NARROW, d, &t.basis, lane);
+            fx_chain(score, shares[d][lane], &job->arrivals, FX_WIDTH, d, &t.basis, lane);
         }
     })
 }
 
-FX_INLINE void add_final(tile *t, block_state *b, const ptrdiff_t *plant, ptrdiff_t count)
+static void add_final(block_state *b, ptrdiff_t row, ptrdiff_t end)
 {
+    const fx_spline *exit_odds = &b->job->exit_odds;
     int32_t status[LANES];
     double by_odds[LANES];
     vec odds[4], slope[4];
-    fx_read(&b->job->exit_odds, &t->basis, odds, slope);
-    fx_binary gone = fx_choose_between(of_status(t->status, odds));
-    vec_mask survives = vec_less(column(t, FX_EXITS), vec_set(0.5));
+    tile t;
+    open_tile(&t, b->job, &b->job->final, row, end);
+    fx_read(exit_odds, &t.basis, odds, slope);
+    vec own = of_status(t.status, odds);
+    fx_binary gone = fx_choose_between(own, fx_lesser_odds(own));
+    vec_mask survives = vec_less(column(&t, FX_EXITS), vec_set(0.5));
     vec surprise = vec_select(survives, vec_sub(vec_zero(), gone.yes), gone.no);
-    add(t, LOGLIK, vec_select(survives, gone.log_no, gone.log_yes));
-    t->by_productivity = vec_mul(surprise, of_status(t->status, slope));
+    add(&t, LOGLIK, vec_select(survives, gone.log_no, gone.log_yes));
+    t.by_productivity = vec_mul(surprise, of_status(t.status, slope));
+    close_tile(&t, b);
     vec_store(by_odds, surprise);
-    vec_store_whole(status, t->status);
-    EACH_ROW(b, plant, count, {
-        fx_chain(score, by_odds[lane], &b->job->exit_odds, FX_WIDTH, status[lane], &t->basis, lane);
+    vec_store_whole(status, t.status);
+    EACH_ROW(&t, b, FX_WIDTH, {
+        fx_chain(score, by_odds[lane], exit_odds, FX_WIDTH, status[lane], &t.basis, lane);
     })
+}
+
+/* An entrant is a candidate that went on to produce. It can only be in its plant's first row. */
+static void add_entry(block_state *b, ptrdiff_t n_plants)
+{
+    const fx_rows *rows = &b->job->known;
+    const ptrdiff_t *start = rows->start + b->first_plant;
+    for (ptrdiff_t i = 0; i < n_plants; i++)
+        if (start[i] < start[i + 1] && rows->columns[FX_ENTERS * rows->length + start[i]] > 0) {
+            fx_add_scaled(b->sums[i], -1, b->job->log_entry_slopes, FX_N_PARAMETERS);
+            b->sums[i][LOGLIK] -= b->job->log_entry;
+        }
 }
 
 /* The normal density of the export shocks, from each plant's three statistics. */
@@ -268,15 +310,6 @@ static void add_exports(block_state *b, ptrdiff_t n_plants)
     }
 }
 
-#define EACH_TILE(rows, add_terms)                                                               \
-    for (ptrdiff_t row = (rows).start[first]; row < (rows).start[end]; row += LANES) {           \
-        const ptrdiff_t count = fx_min(LANES, (rows).start[end] - row);                          \
-        tile t;                                                                                  \
-        open_tile(&t, job, &(rows), row);                                                        \
-        add_terms(&t, &b, (rows).plant + row, count);                                            \
-        close_tile(&t, &b, (rows).plant + row, count);                                           \
-    }
-
 static void likelihood_block(void *pointer, ptrdiff_t block)
 {
     const fx_likelihood *job = pointer;
@@ -290,13 +323,19 @@ static void likelihood_block(void *pointer, ptrdiff_t block)
         (double (*)[FX_WIDTH])(room + (64 - (uintptr_t)room % 64) / 8), /* on a cache line */
     };
     add_exports(&b, end - first);
-    EACH_TILE(job->known, add_known)
-    EACH_TILE(job->initial, add_initial)
-    EACH_TILE(job->final, add_final)
+    add_entry(&b, end - first);
+    const ptrdiff_t *known = job->known.start, *initial = job->initial.start;
+    const ptrdiff_t *final = job->final.start;
+    for (ptrdiff_t row = known[first]; row < known[end]; row += 4 * LANES)
+        add_known(&b, row, known[end]);
+    for (ptrdiff_t row = initial[first]; row < initial[end]; row += LANES)
+        add_initial(&b, row, initial[end]);
+    for (ptrdiff_t row = final[first]; row < final[end]; row += LANES)
+        add_final(&b, row, final[end]);
     for (ptrdiff_t plant = first; plant < end; plant++) {
-        job->loglik[plant] = b.sums[plant - first][LOGLIK];
-        memcpy(job->scores + plant * FX_N_PARAMETERS, b.sums[plant - first],
-               FX_N_PARAMETERS * sizeof(double));
+        double *out = job->table + plant * (1 + FX_N_PARAMETERS);
+        out[0] = b.sums[plant - first][LOGLIK];
+        memcpy(out + 1, b.sums[plant - first], FX_N_PARAMETERS * sizeof(double));
     }
 }
 

@@ -59,7 +59,7 @@ typedef struct {
     fx_spline exit_odds; /* log odds of being gone next year, by this year's status */
     fx_spline arrivals;  /* log density of plants before they choose, by last year's status */
 
-    double *loglik, *scores; /* (n_plants) and (n_plants, FX_N_PARAMETERS) */
+    double *table; /* (n_plants, 1 + FX_N_PARAMETERS): the log-likelihood, and then the scores */
 } fx_likelihood;
 
 FX_DECLARE(void, fx_trade_likelihood, (const fx_likelihood *job, fx_runner *runner))

@@ -73,21 +73,25 @@ static void step_block(void *job, ptrdiff_t block)
     for (ptrdiff_t row = block * BLOCK; row < last; row += LANES) {
         const ptrdiff_t count = fx_min(LANES, last - row);
         vec gain[4], cost[4];
+        fx_year years[4];
         load_gains(step, row, count, gain);
         for (int p = 0; p < 4; p++) {
-            const ptrdiff_t at = 4 * row + p;
-            fx_year year;
             for (int d = 0; d < 4; d++)
                 cost[d] = vec_set(step->cost[4 * p + d]);
-            fx_choose(gain, cost, step->allowed, step->trade_scale, step->exit_scale, &year);
-            put_lanes(step->value + at, 4, vec_mul(year.stay.log_no, vec_set(-step->exit_scale)),
+            fx_offer(gain, cost, step->allowed, step->trade_scale, &years[p]);
+        }
+        fx_choose(years, step->allowed, step->trade_scale, step->exit_scale);
+        for (int p = 0; p < 4; p++) {
+            const ptrdiff_t at = 4 * row + p;
+            const fx_year *year = &years[p];
+            put_lanes(step->value + at, 4, vec_mul(year->stay.log_no, vec_set(-step->exit_scale)),
                       count);
-            put_lanes(step->odds + at, 4, year.odds, count);
-            put_lanes(step->stay + at, 4, year.stay.yes, count);
-            put_lanes(step->leave + at, 4, year.stay.no, count);
+            put_lanes(step->odds + at, 4, year->odds, count);
+            put_lanes(step->stay + at, 4, year->stay.yes, count);
+            put_lanes(step->leave + at, 4, year->stay.no, count);
             for (int d = 0; d < 4; d++) {
-                put_lanes(step->prob + 4 * at + d, 16, year.prob[d], count);
-                put_lanes(step->log_prob + 4 * at + d, 16, year.log_prob[d], count);
+                put_lanes(step->prob + 4 * at + d, 16, year->status.prob[d], count);
+                put_lanes(step->log_prob + 4 * at + d, 16, year->status.log_prob[d], count);
             }
         }
     }

@@ -54,8 +54,7 @@ cdef extern from "rows.h" nogil:
         double log_entry, first_knot, spacing
         const double *log_entry_slopes
         fx_spline future, exit_odds, arrivals
-        double *loglik
-        double *scores
+        double *table
     void fx_trade_likelihood(const fx_likelihood *, fx_runner *)
 
 
@@ -161,11 +160,12 @@ cdef class Factors:
         require(right.shape[:2] == (self.c.n_nodes, 4) and right.size > 0, "4 values for each node")
         cdef ptrdiff_t count = right.size // (4 * self.c.n_nodes), width = (count + 7) // 8 * 8
         padded = aligned((self.c.n_nodes, 4, width))
-        padded.fill(0)
+        if count < width:
+            padded.fill(0)
         padded[:, :, :count] = right.reshape(self.c.n_nodes, 4, count)
         cdef double *x = start_of(padded)
         with nogil:
-            fx_trade_solve(&self.c, transposed, width, x)
+            fx_trade_solve(&self.c, transposed, count, x)
         return padded[:, :, :count].reshape(right.shape)
 
 
@@ -200,7 +200,7 @@ cdef class Rows:
 
     def evaluate(self, *, parameters, cost, log_entry, bint centred, double first_knot,
                  double spacing, future, exit_odds, arrivals):
-        """Return each plant's log-likelihood and scores.
+        """Return a row for each plant: its log-likelihood, and then its scores.
 
         cost, log_entry and the three splines are pairs of a level and its derivatives.
         """
@@ -215,12 +215,12 @@ cdef class Rows:
         c.future = spline(future, c.n_knots, FX_NARROW, held)
         c.exit_odds = spline(exit_odds, c.n_knots, FX_WIDTH, held)
         c.arrivals = spline(arrivals, c.n_knots, FX_WIDTH, held)
-        loglik, scores = np.empty(c.n_plants), np.empty((c.n_plants, FX_N_PARAMETERS))
-        c.loglik, c.scores = start_of(loglik), start_of(scores)
+        table = np.empty((c.n_plants, 1 + FX_N_PARAMETERS))
+        c.table = start_of(table)
         cdef Runner runner = Runner()
         with runner, nogil:
             fx_trade_likelihood(&c, &runner.c)
-        return loglik, scores
+        return table
 
 
 cdef fx_spline spline(pair, ptrdiff_t n_knots, ptrdiff_t width, list held) except *:

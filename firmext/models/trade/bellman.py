@@ -25,6 +25,7 @@ from firmext.records import Floats
 
 ALL_STATUSES = (0, 1, 2, 3)
 _TOLERANCE = 2e-14  # relative to the size of the terms, since values span many orders of magnitude
+_FAR = 1e-6  # a residual above which a rough Newton step does as well as an exact one
 _MOST_STEPS = 100
 
 
@@ -69,7 +70,7 @@ class Problem:
                 residual = float(np.max(np.abs(gap) / size))
             if not residual > _TOLERANCE:
                 break
-            self.value = self.value + self.factors(discount).solve(gap)
+            self.value = self.value + self.factors(discount, rough=residual > _FAR).solve(gap)
         if not np.isfinite(residual):
             raise EstimationError(
                 "Plants' values are not finite at these parameters. Check the demands and the "
@@ -84,10 +85,14 @@ class Problem:
         forecast = Forecast(self.theta, self.grid, productivity)
         return self._step(forecast, revenue(self.theta, productivity))
 
-    def factors(self, weight: float) -> Factors:
-        """The factors of I - weight x (the chance of moving from each state to each other)."""
+    def factors(self, weight: float, *, rough: bool = False) -> Factors:
+        """The factors of I - weight x (the chance of moving from each state to each other).
+
+        Rough ones leave out the outer half of the shock's range, and cost a third as much.
+        """
+        reach = self._reach - rough * ((self.forecast.weights.shape[1] - 1) // 4)
         moves = (weight * self.choices.stay)[:, :, None] * self.choices.prob
-        return Factors(self.forecast.band, moves, self._reach)
+        return Factors(self.forecast.band, moves, reach)
 
     @property
     def entry_value(self) -> float:

@@ -36,6 +36,7 @@ _EXPERIMENTS: dict[str, tuple[tuple[int, ...], dict[str, float]]] = {
     "autarky": ((0,), {}),
     "no_complementarity": (ALL_STATUSES, dict.fromkeys(FACTORS, 1.0)),
 }
+_IDLE = ("trend", "export_shock_sd")  # they shape the data, but not the equilibrium
 _LARGEST_SHIFT = 30.0
 _CAPTIONS = {
     "outcome": "Stationary equilibria. With prices in equilibrium, entry is again just worth its "
@@ -85,13 +86,21 @@ def run_experiments(
         raise SpecificationError(f"elasticity must be above 1, such as 4; got {elasticity}.")
     if years is not None and checks.whole("years", years) > 10_000:
         raise SpecificationError(f"years must be 10,000 or fewer; got {years:,}.")
+    chosen = _chosen(experiment, bool(changed))
+    others = {name: economy.replace(**own | changed) for name, (_, own) in chosen.items()}
     solution = economy._solve()
     base, warnings = solution._problem, [*economy.caveats, *solution.warnings]
     rows = {("baseline", "equilibrium"): _outcome(base, base, 0.0)}
     paths, convergence = {}, {"baseline": base.convergence}
 
-    for name, (statuses, settings) in _chosen(experiment, bool(changed)).items():
-        other = economy.replace(**settings | changed)
+    if idle := [name for name in _IDLE if name in changed]:
+        warnings.append(
+            f"No plant's choice depends on {' or '.join(idle)}, so changing it has no effect here. "
+            "Growth enters through discount, and expected exports through foreign_demand."
+        )
+
+    for name, (statuses, _) in chosen.items():
+        other = others[name]
         if changed:
             warnings += other._solve().warnings
         before, after = _on_one_grid(base, other, statuses)

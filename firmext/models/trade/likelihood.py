@@ -82,6 +82,11 @@ class Likelihood:
         self._last_value: Floats | None = None
 
     def __call__(self, values: Floats) -> Pair:
+        table = self.table(values)
+        return table[:, 0], table[:, 1:]
+
+    def table(self, values: Floats) -> Floats:
+        """A row for each plant: its log-likelihood, and then its scores."""
         theta = Parameters(*values.tolist())
         if not max(map(abs, (theta.home_demand, theta.foreign_demand, theta.import_effect))) < 200:
             raise EstimationError("Demand is too large or too small for revenue to be computed.")

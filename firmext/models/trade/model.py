@@ -24,6 +24,8 @@ from firmext.models.trade.options import Options, check_knots, check_options
 from firmext.models.trade.parameters import NAMES
 from firmext.models.trade.result import ImportExportResult
 
+_BY_PLANT = pd.Index(["loglik", *NAMES])
+
 
 class ImportExport:
     """Plants' choices to exit, export and import (Kasahara and Lapham 2005).
@@ -113,9 +115,8 @@ class ImportExport:
         )
         theta = economy._theta
         with serial_blas:
-            logliks, scores = options.likelihood(self._data(initial), theta)(np.array(theta))
-        table = np.column_stack([logliks, scores])
-        return pd.DataFrame(table, self._plants, ["loglik", *NAMES], copy=False)
+            table = options.likelihood(self._data(initial), theta).table(np.array(theta))
+        return pd.DataFrame(table, self._plants.copy(), _BY_PLANT.copy(), copy=False)
 
     def fit(
         self,

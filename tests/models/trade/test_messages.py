@@ -109,6 +109,7 @@ def small_fit(frame=None, **options):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
+        (lambda: PUBLISHED.counterfactual({"trend": 0}), "No plant's choice depends on trend"),
         (lambda: Economy(nodes=40).solve(), "too far for shocks"),
         (lambda: Economy(persistence=0.999).solve(), "plants outgrow the grid"),
         (lambda: fit(fixed=HELD, grid="hermite", nodes=10), "In 2 rows.*outside the grid"),
