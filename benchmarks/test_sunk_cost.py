@@ -1,4 +1,4 @@
-"""The joint fit of the sunk-cost model against plain NumPy, and the memory of a large grid."""
+"""The joint fit of the sunk-cost model against plain NumPy, and its grids' memory and error."""
 
 import tracemalloc
 
@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import firmext as fx
+from benchmarks import scoreboard
 from benchmarks.peers import sunk_cost as peer
 
 # What firmext finds for itself from the data's moments. The peer is given it for nothing.
@@ -42,3 +43,39 @@ def test_a_grid_of_50000_points_needs_under_a_gigabyte():
     assert solution.converged
     assert memory < 1e9
     assert solution.at()["gain"][0] == pytest.approx(427.69, rel=5e-3)
+
+
+def test_the_error_of_each_grid():
+    economy, fine = fx.SunkCostEconomy(), (21, 121, 21)
+    spreads = np.sqrt(np.divide([0.28, 0.708, 0.06**2], 1 - np.square([-0.544, 0.954, 0.8])))
+    states = np.random.default_rng(0).normal([0, 0, -4.75], spreads, (1000, 3)).T
+    panel = economy.simulate(seed=1)
+    model = fx.SunkCostExport(panel, exports="exports", exchange_rate="exchange_rate")
+    known = {"laws": economy.laws, "diagnostics": False}
+    known["start"] = model.fit(**known).params.to_dict()
+    best, truth = model.fit(points=fine, **known), economy.replace(points=fine).solve().at(*states)
+
+    def error(**grid):
+        gaps = economy.replace(**grid).solve(tol=1e-7).at(*states)["gain"] - truth["gain"]
+        return np.sqrt((gaps**2).mean()) / truth["gain"].mean()
+
+    def shift(**grid):
+        return ((model.fit(**grid, **known).params - best.params) / best.std_errors).abs().max()
+
+    heading = "Sunk costs: error in the gain from exporting, and in the estimates"
+    for points in (64, 256, 1024, 4096, 16384):
+        grid = {"grid": "random", "points": points}
+        random = np.mean([error(**grid, sequence="pseudo_random", grid_seed=k) for k in range(4)])
+        halton, gaussian = error(**grid, sequence="halton"), error(**grid)
+        line = f"pseudo-random {random:.2%}, Halton {halton:.2%}, Gaussian Halton {gaussian:.2%}"
+        assert gaussian < halton
+        assert (gaussian < 0.005) == (points >= 4096)
+        if 256 <= points <= 4096:
+            moved = shift(**grid)
+            line += f", which moves an estimate by {moved:.2f} standard errors"
+            assert (moved < 0.1) == (points == 4096)
+        scoreboard.note(heading, f"{points:,} points: {line}")
+    tensor, moved = error(), shift()
+    scoreboard.note(heading, f"The default tensor grid: {tensor:.3%}, and {moved:.3f}")
+    assert tensor < 5e-4
+    assert moved < 0.05

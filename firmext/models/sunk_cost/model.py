@@ -38,7 +38,8 @@ class SunkCostExport:
     exchange_rate : str
         The log real exchange rate, where up is an appreciation.
     controls : list of str
-        Columns that shift log profit. Plants expect their values to last.
+        Columns that shift log profit. Plants expect their values to last. One with more than ten
+        values is cut into four classes.
     revenue, variable_cost : str, optional
         Total revenue and total variable cost, from whose mean margin the demand elasticity follows.
     selection : list of str
@@ -94,7 +95,6 @@ class SunkCostExport:
         simulations: int = 1024,
         first_year: str = "stationary",
         trend: bool = False,
-        classes: int = 4,
         laws: Mapping[str, float] | None = None,
         law_years: str = "sample",
         law_trend: bool = False,
@@ -136,8 +136,6 @@ class SunkCostExport:
             A plant's first status follows the model's long run, or a probit in its components.
         trend : bool
             Whether log profit has a trend, which plants do not expect to go on.
-        classes : int
-            A control with more than ten values is cut into this many classes.
         laws : dict
             Values of the exchange rate's law that are known, as in ``economy.laws``.
         law_years : {"sample", "all"}
@@ -206,7 +204,6 @@ class SunkCostExport:
             *(columns["exports"], columns["exchange_rate"], columns["controls"]),
             elasticity=options.demand_elasticity,
             trend=options.trend,
-            classes=options.classes,
         )
         check_identified(observed, options.fixed)
         if options.first_year == "probit":

@@ -144,7 +144,6 @@ def observe(
     *,
     elasticity: float | None,
     trend: bool,
-    classes: int,
 ) -> Observed:
     period = (sample.year - sample.year.min()) // sample.step
     years = sample.year.min() + sample.step * np.arange(period.max() + 1)
@@ -171,9 +170,10 @@ def observe(
         notes.append(f"After each of {broken:,} gaps in a plant's rows, a new history begins.")
     for name in controls:
         columns[name] = values = sample[name][kept]
-        if np.unique(values).size > max(classes, _FEW_VALUES):
-            columns[name] = _class_means(values, classes)
-            notes.append(f"{name} is cut into {classes} classes of equal size, each at its mean.")
+        if np.unique(values).size > _FEW_VALUES:
+            columns[name] = _class_means(values)
+            count = np.unique(columns[name]).size
+            notes.append(f"{name} is cut at its quartiles into {count} classes, each at its mean.")
     if trend:
         columns[TREND] = (period - period.max()).astype(np.float64)
     traits, row_type = _types(columns, kept.size)
@@ -252,8 +252,8 @@ def _check_turnover(name: str, exports: Bools, past: Ints, step: int) -> None:
         )
 
 
-def _class_means(values: Floats, classes: int) -> Floats:
-    cuts = np.quantile(values, np.arange(1, classes) / classes)
+def _class_means(values: Floats) -> Floats:
+    cuts = np.quantile(values, [0.25, 0.5, 0.75])
     place = np.unique(np.searchsorted(cuts, values), return_inverse=True)[1]
     return (np.bincount(place, values) / np.bincount(place))[place]
 
@@ -265,6 +265,6 @@ def _types(columns: Mapping[str, Floats], rows: int) -> tuple[Floats, Ints]:
     if len(traits) > _MOST_TYPES:
         raise SpecificationError(
             f"{', '.join(columns)} make {len(traits):,} types of plant, each with a dynamic "
-            f"programme of its own. The most is {_MOST_TYPES}: use fewer controls or classes=."
+            f"programme of its own. The most is {_MOST_TYPES}: use fewer or coarser controls."
         )
     return traits, row_type.ravel()

@@ -32,7 +32,6 @@ class Options:
     simulations: int
     first_year: str
     trend: bool
-    classes: int
     laws: dict[str, float]
     law_years: str
     law_trend: bool
@@ -96,7 +95,6 @@ def check_options(given: Mapping[str, Any], controls: Sequence[str], selection: 
         points=plan.points,
         sequence=plan.sequence,
         simulations=simulations,
-        classes=checks.whole("classes", given["classes"], least=2),
         laws=laws,
         law_years=checks.one_of("law_years", given["law_years"], ("sample", "all")),
         fixed=fixed,

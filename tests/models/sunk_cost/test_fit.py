@@ -154,10 +154,10 @@ def test_controls_on_a_broken_panel():
 
 def test_a_continuous_control_and_a_trend(few):
     result = model_of(few[few["year"] < 2004], controls=["capital"]).fit(
-        trend=True, classes=2, laws=ECONOMY.laws, fixed={"exchange_rate_effect": -1.428}
+        trend=True, laws=ECONOMY.laws, fixed={"exchange_rate_effect": -1.428}
     )
     assert result.tstats["capital"] > 3 > abs(result.tstats["profit_trend"])
-    assert "cut into 2 classes" in result.notes[0]
+    assert "into 4 classes" in result.notes[0]
 
 
 def test_fixed_values_and_their_test(few, small):
