@@ -44,7 +44,7 @@ def _premium(axes: Any, tables: Mapping[str, pd.DataFrame]) -> None:
 def _markups(axes: Any, tables: Mapping[str, pd.DataFrame]) -> None:
     table = tables["markups"]
     labels = [display.literal(name) for name in table.index]
-    _points(axes, table, labels, display.COLOURS[:1] * len(table)).set_label("corrected")
+    _points(axes, table, labels, [display.COLOURS[0]] * len(table)).set_label("corrected")
     style = {"color": _COLOURS["measured"], "label": "measured from total revenue"}
     axes.plot(table["measured_markup"].to_numpy(), range(len(table)), "D", markersize=5, **style)
     axes.axvline(1, color="black", linewidth=0.6)
