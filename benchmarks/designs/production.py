@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.designs import DRAWS, Design
-from tests.models.production.designs import acf_design, acf_model
+from firmext.models.production.demo import simulate
+from tests.models.production.designs import acf_design, acf_model, model
 
 
 def producers(seed, *, persistence=0.7, response=1.0, plants=1000):
@@ -25,11 +26,11 @@ def producers(seed, *, persistence=0.7, response=1.0, plants=1000):
     return pd.concat(rows, ignore_index=True)
 
 
-def production(description, simulate, **options):
+def production(description, data, **options):
     def fit(frame):
         return acf_model(frame).fit(**options)
 
-    return Design(description, {"labour": 0.6, "capital": 0.4}, simulate, fit)
+    return Design(description, {"labour": 0.6, "capital": 0.4}, data, fit)
 
 
 SIX_YEARS = "1,000 plants, 6 years"
@@ -38,7 +39,15 @@ DESIGNS = {
         f"{SIX_YEARS}, exogenous inputs", partial(producers, response=0), method="ols"
     ),
     "fe": production(f"{SIX_YEARS}, exogenous inputs", partial(producers, response=0), method="fe"),
-    "op": production(f"{SIX_YEARS}, bootstrap", producers, method="op", bootstrap=DRAWS),
+    "op": Design(
+        "Plants that exit, 15 years, the survival correction, bootstrap",
+        {"log(workers)": 0.56, "log(capital)": 0.32, "log(industry_sales)": 0.2},
+        lambda seed: simulate(1000, 15, seed=seed),
+        lambda frame: model(frame, demand="log(industry_sales)").fit(
+            method="op", selection=True, bootstrap=DRAWS
+        ),
+        replications=200,
+    ),
     "lp": production(f"{SIX_YEARS}, bootstrap", producers, method="lp", bootstrap=DRAWS),
     "acf": production(
         "1,000 plants, 10 years, bootstrap",
