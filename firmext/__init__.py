@@ -23,7 +23,7 @@ from firmext.errors import (
     SpecificationError,
 )
 from firmext.estimation import Result
-from firmext.estimation.experiments import monte_carlo
+from firmext.estimation.monte_carlo import monte_carlo
 from firmext.models.registry import MODELS as _MODELS
 
 if _TYPE_CHECKING:
