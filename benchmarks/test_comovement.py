@@ -38,7 +38,7 @@ def test_the_whole_analysis(race):
     """Ours starts from the accounts, and makes every table. The peer starts from the series."""
     growth = productivity(FRAME)[1]
     series = growth.growth.dropna().to_numpy().reshape(24, 36).T
-    shares = growth.shares.dropna().to_numpy().reshape(24, 36, 3).transpose(1, 0, 2)
+    shares = growth.cost_shares.dropna().to_numpy().reshape(24, 36, 3).transpose(1, 0, 2)
     loadings = np.concatenate([np.tile(np.eye(2).repeat(12, 0), (36, 1, 1)), shares], axis=2)
     spent = FILES["use_table.csv"].pivot(index=KEYS, columns="input", values="value").to_numpy()
 
@@ -55,7 +55,7 @@ def test_the_whole_analysis(race):
     borders, ratio = tables["borders"].iloc[:2], tables["likelihood_ratio"].iloc[0]
     assert_allclose(borders["estimate"], found["effects"], rtol=1e-6)
     assert_allclose([ours.loglik, ratio["statistic"]], [loglik, found["ratio"]], rtol=1e-7)
-    assert_allclose(borders[["lower", "upper"]].T, found["bounds"], atol=0.03)
+    assert_allclose(borders.filter(like="bootstrap").T, found["bounds"], atol=0.03)
     assert_allclose(borders["p"], found["p"], atol=0.06)
     assert_allclose(ratio["p"], found["ratio_p"][0], atol=0.06)
     assert_allclose(tables["part_tests"]["p"], pvalues, atol=0.06)

@@ -9,12 +9,10 @@ import numpy as np
 from firmext.data import Panel, columns
 from firmext.errors import DataError, SpecificationError, suggest
 from firmext.models.comovement.layout import Layout
+from firmext.models.production.variables import check_logs
 from firmext.records import Bools, Floats
 
 _LAG = re.compile(r"L([1-9]\d{0,3})\.(.+)", re.DOTALL)
-
-#: A typical yearly change beyond this says that a column is a level, and no log.
-_NO_LOG = 0.5
 
 
 @dataclass(frozen=True)
@@ -106,14 +104,10 @@ class Accounts:
         return given[country]
 
     def _change(self, name: str) -> Floats:
-        change = np.diff(self.layout.matrix(name), axis=0, prepend=np.nan)
-        sizes = np.abs(change[np.isfinite(change)])
-        if sizes.size and np.median(sizes) > _NO_LOG:
-            self.warnings.append(
-                f"{name} changes by {np.median(sizes):.3g} in a typical year, which is too much "
-                f"for a log. If it is a level, name it as 'log({name})'."
-            )
-        return change
+        logs = self.layout.matrix(name)
+        if np.isfinite(logs).any():
+            self.warnings += check_logs({name: logs[np.isfinite(logs)]})
+        return np.diff(logs, axis=0, prepend=np.nan)
 
     def _shares(self) -> dict[str, Floats]:
         costs = {name: self.layout.matrix(name) for name in self.roles.inputs.values()}

@@ -18,7 +18,6 @@ from firmext.models.comovement.pairs import (
     SAME_INDUSTRY,
     PairRegression,
     Pairs,
-    centred,
 )
 from firmext.models.comovement.spatial import Spatial
 from firmext.models.comovement.variances import Components, VarianceFit
@@ -38,9 +37,7 @@ class Analysis:
         self.spatial: Spatial | None = None
         self.regressions: dict[str, PairRegression] = {}
         if use_table is not None:
-            self.distances = distances = use_table.distances(
-                layout, growth.years, options["separate_inputs"], options["table_year"]
-            )
+            self.distances = distances = use_table.distances(layout, growth.years)
             self.warnings += distances.warnings
             self._regress(list(layout.countries), distances.fixed)
             try:
@@ -57,13 +54,10 @@ class Analysis:
 
     def on_years(self, years: Ints) -> Floats:
         """The statistics for these years, standardised anew. NaN if a series is then constant."""
-        rows = self.series[years]
-        scaled = centred(rows, standardise=True)
-        correlations = self.pairs.of(scaled.T @ scaled) / len(years)
+        correlations = self.pairs.correlations(self.series[years])
         values = [self.pairs.means(correlations)]
-        if spatial := self.spatial:
-            series = scaled if spatial.standardise else spatial.centred(rows)
-            values.append(spatial.effects_on(series, years))
+        if self.spatial:
+            values.append(self.spatial.effects_on(years))
         values += [each.coefficients(correlations) for each in self.regressions.values()]
         return np.concatenate(values)
 
@@ -76,7 +70,7 @@ class Analysis:
             for code, name in enumerate(countries)
         }
         if len(countries) > 1:
-            pooled = (kind != SAME_INDUSTRY) | self.options["same_industry_pairs"]
+            pooled = (kind != SAME_INDUSTRY) | ("same_industry_pairs" in self.options["variants"])
             fits["across borders"] = PairRegression.on(kind == OTHER_INDUSTRY, distance)
             fits["pooled"] = PairRegression.on(pooled, distance, kind != SAME_COUNTRY)
         self.regressions = {name: fit for name, fit in fits.items() if fit is not None}
@@ -92,7 +86,7 @@ class Analysis:
         if "input" in asked and not growth.shares:
             raise SpecificationError(
                 "The input part needs cost shares for every series and year. Give the model "
-                "shares=, or a result of IndustryProductivity with inputs=."
+                "cost_shares=, or a result of IndustryProductivity with inputs=."
             )
         alike = len(layout.countries) == 1 and "national" in asked
         alike |= len(layout.industries) == 1 and "industry" in asked

@@ -34,7 +34,7 @@ class Basis:
         if not reach <= _MOST_PHASE:
             raise EstimationError(
                 "The highest frequency is too high for the longest distance, as when most "
-                "industries buy almost the same inputs. Lower frequency=."
+                "industries buy almost the same inputs. Lower max_frequency=."
             )
         self.reach = reach
         count = int(reach / 2 + 4 * reach ** (1 / 3)) + 12  # an even function needs half as many

@@ -88,9 +88,9 @@ class CovarianceFunction:
         blocks = (series[tables == table] for table in range(len(self.curves)))
         return np.array([self.pairs.of(block.T @ block) for block in blocks])
 
-    def without_borders(self, sums: Floats) -> Floats:
+    def without_borders(self, sums: Floats, counts: Ints | None = None) -> Floats:
         """The basis' weights, none negative."""
-        return self.plain.solve(sums, shaped=True)
+        return self.plain.solve(sums, counts, shaped=True)
 
     def with_borders(self, sums: Floats, counts: Ints | None = None) -> Floats:
         """The border effects, and then the basis' weights."""

@@ -12,12 +12,7 @@ from firmext.models.comovement.analysis import Analysis
 from firmext.models.comovement.growth import Growth
 from firmext.models.comovement.intervals import Jackknife, share_beyond
 from firmext.models.comovement.layout import some
-from firmext.models.comovement.pairs import (
-    KINDS,
-    SAME_COUNTRY,
-    SAME_INDUSTRY,
-    correlation_pvalues,
-)
+from firmext.models.comovement.pairs import KINDS, SAME_COUNTRY, SAME_INDUSTRY, is_significant
 from firmext.models.comovement.result import ComovementResult
 from firmext.models.comovement.spatial import Spatial
 from firmext.records import Floats
@@ -26,13 +21,12 @@ Tables = dict[str, pd.DataFrame]
 
 #: The tolerance of a draw's likelihood ratio, below which it ties with zero.
 _TIE = 1e-4
-_FEW_YEARS = 30
+_FEW_YEARS = 20
 
 
 def describe(growth: Growth, analysis: Analysis, draws: dict[str, Floats]) -> ComovementResult:
     layout, pairs, spatial = growth.layout, analysis.pairs, analysis.spatial
     jackknife = Jackknife.over_years(analysis.on_years, len(growth.years))
-    covariance, freedom = jackknife.covariance(), jackknife.freedom
     count = len(analysis.names)
     by_measure = {name: pairs.correlations(each) for name, each in growth.measures.items()}
     details = _correlation_tables(growth, analysis, by_measure)
@@ -44,17 +38,17 @@ def describe(growth: Growth, analysis: Analysis, draws: dict[str, Floats]) -> Co
         digest = hashlib.sha256(digest.encode() + analysis.distances.by_table.tobytes()).hexdigest()
         details["distances"] = distance_tables.distances(analysis, fixed)
         if analysis.regressions:
-            details |= distance_tables.regressions(analysis, covariance, freedom, draws)
+            details |= distance_tables.regressions(analysis, jackknife, draws)
     if spatial:
-        details |= _function_tables(growth, analysis, spatial, covariance, draws)
-    if not np.isfinite(covariance[:count, :count]).all():
+        details |= _function_tables(growth, analysis, spatial, jackknife, draws)
+    if not np.isfinite(jackknife.values[:, :count]).all():
         analysis.notes.append(
             "Some standard errors are missing, since a series is constant but for one year."
         )
     if len(growth.years) < _FEW_YEARS:
         analysis.warnings.append(
-            f"With only {len(growth.years)} years the intervals can be too narrow: in simulations "
-            "of 13 years, 95% intervals of the mean correlations covered about 89% of the time."
+            f"With only {len(growth.years)} years the intervals can be too narrow, those of the "
+            "mean correlations above all."
         )
     fit = analysis.variances
     searches = {f"variances without {part}": each for part, each in fit.without.items()}
@@ -70,9 +64,7 @@ def describe(growth: Growth, analysis: Analysis, draws: dict[str, Floats]) -> Co
         title="Productivity comovement",
         names=tuple(analysis.names),
         estimates=analysis.statistics[:count],
-        covariance=covariance[:count, :count],
-        cov_type=f"jackknife over years, with Student's t({freedom})",
-        freedom=freedom,
+        **Jackknife(jackknife.values[:, :count]).fields(),
         nobs=growth.series.size,
         convergence=convergence,
         dropped=growth.dropped,
@@ -84,7 +76,7 @@ def describe(growth: Growth, analysis: Analysis, draws: dict[str, Floats]) -> Co
         measure=growth.name,
         years=growth.years,
         table_years=table_years,
-        frequency=spatial.frequency if spatial else None,
+        max_frequency=spatial.frequency if spatial else None,
         correlations=pd.DataFrame(
             pairs.matrix(analysis.correlations, 1.0), layout.series, layout.series
         ),
@@ -97,22 +89,20 @@ def describe(growth: Growth, analysis: Analysis, draws: dict[str, Floats]) -> Co
 
 
 def _correlation_tables(growth: Growth, analysis: Analysis, values: dict[str, Floats]) -> Tables:
-    layout, pairs, level = growth.layout, analysis.pairs, analysis.options["level"]
+    layout, pairs = growth.layout, analysis.pairs
     n_years = len(growth.years)
     found = {
-        "correlations": tables.correlations(
-            pairs, analysis.correlations, layout.countries, n_years, level
-        )
+        "correlations": tables.correlations(pairs, analysis.correlations, layout.countries, n_years)
     }
     if SAME_INDUSTRY in pairs.kinds:
-        found["same_industry"] = tables.same_industry(pairs, layout.series, values, n_years, level)
+        found["same_industry"] = tables.same_industry(pairs, layout.series, values, n_years)
     if len(values) > 1:
         rows, first = [], len(pairs.kinds)
         for name, each in values.items():
             row = dict(zip(analysis.names, pairs.means(each), strict=False))
             if SAME_INDUSTRY in pairs.kinds:
-                pvalues = correlation_pvalues(each[pairs.kind == SAME_INDUSTRY], n_years)
-                row["same_industry_significant"] = np.sum(pvalues < 1 - level)
+                significant = is_significant(each[pairs.kind == SAME_INDUSTRY], n_years)
+                row["same_industry_significant"] = significant.sum()
             if spatial := analysis.spatial:
                 series = growth.measures[name]
                 row |= distance_tables.of_measure(spatial, series, analysis.names[first:])
@@ -140,7 +130,7 @@ def _variance_tables(growth: Growth, analysis: Analysis, draws: dict[str, Floats
         "variances": tables.variances(fit, errors),
     }
     if fit.without:
-        beyond = draws["parts"] >= fit.ratios() - _TIE if "parts" in draws else None
+        beyond = draws["parts"] >= fit.likelihood_ratios() - _TIE if "parts" in draws else None
         found["part_tests"] = tables.part_tests(
             fit, beyond if beyond is None else share_beyond(beyond)
         )
@@ -151,15 +141,13 @@ def _function_tables(
     growth: Growth,
     analysis: Analysis,
     spatial: Spatial,
-    covariance: Floats,
+    jackknife: Jackknife,
     draws: dict[str, Floats],
 ) -> Tables:
-    options, names = analysis.options, analysis.names[len(analysis.pairs.kinds) :]
-    found = {
-        "covariance_function": distance_tables.covariance_function(spatial, draws, options["level"])
-    }
+    names = analysis.names[len(analysis.pairs.kinds) :]
+    found = {"covariance_function": distance_tables.covariance_function(spatial, draws)}
     if names:
-        found["borders"] = distance_tables.borders(analysis, covariance, draws)
+        found["borders"] = distance_tables.borders(analysis, jackknife, draws)
         industries = growth.layout.industries
         found["leave_one_out"] = distance_tables.leave_one_out(spatial, industries, names)
         found["frequency_sensitivity"] = distance_tables.sensitivity(spatial, names)
@@ -171,11 +159,11 @@ def _function_tables(
     n_years, n_series = growth.series.shape
     if spatial.roots is None:
         analysis.warnings.append(
-            "The covariance without borders is not positive definite, so there is no band and no "
-            "bootstrap test of the borders. Remove any series that repeats another, or use "
-            "standardise=True."
+            "The covariance without borders is not positive definite, so there is no bootstrap "
+            "test of the borders. Remove any series that repeats another, or leave 'covariances' "
+            "out of variants=."
         )
-    if np.isfinite(spatial.ratio):
+    if np.isfinite(spatial.likelihood_ratio):
         found["likelihood_ratio"] = distance_tables.likelihood_ratio(spatial, draws)
     elif n_years <= n_series:
         analysis.notes.append(
@@ -187,10 +175,10 @@ def _function_tables(
             "There is no likelihood-ratio test of the covariance function, since it or the "
             "sample's covariance is singular."
         )
-    if options["model_bootstrap"] == "years" and "model" in draws and names:
+    if "whole_year_shocks" in spatial.variants and "model" in draws and names:
         analysis.warnings.append(
-            "With model_bootstrap='years' the draws keep the data's border effects, so the "
-            "borders' p-values stay near one half whatever the truth. Use 'elements' for a test."
+            "With the variant 'whole_year_shocks' the draws keep the data's border effects, so "
+            "the borders' p-values stay near one half whatever the truth. Leave it out for a test."
         )
     return found
 
@@ -202,6 +190,6 @@ def _note_extrapolation(analysis: Analysis, spatial: Spatial, sensitivity: pd.Da
         name = f"{KINDS[SAME_INDUSTRY]}_border"
         analysis.notes.append(
             f"{name} rests on extrapolation: {closer.sum()} of its {closer.size} pairs are closer "
-            "than any two industries of one country. With half to twice the frequency it runs "
+            "than any two industries of one country. With half to twice max_frequency it runs "
             f"from {sensitivity[name].min():.3g} to {sensitivity[name].max():.3g}."
         )

@@ -38,7 +38,14 @@ class Distances:
 class UseTable:
     """What each series spent on each input, in one year or in several."""
 
-    def __init__(self, source: pd.DataFrame | str | os.PathLike[str], layout: Layout) -> None:
+    def __init__(
+        self,
+        source: pd.DataFrame | str | os.PathLike[str],
+        layout: Layout,
+        separate_inputs: Sequence[str] | None,
+        table_year: int | None,
+    ) -> None:
+        self.separate_inputs, self.table_year = separate_inputs, table_year
         if isinstance(source, str | os.PathLike):
             ids = ["country", "industry", "input", *layout.panel._entity]
             source = read_table(
@@ -57,10 +64,8 @@ class UseTable:
         with concerning("use_table"):
             self.cells = _read_cells(source, layout)
 
-    def distances(
-        self, layout: Layout, years: Ints, separate: Sequence[str] | None, table_year: int | None
-    ) -> Distances:
-        cells = self.cells
+    def distances(self, layout: Layout, years: Ints) -> Distances:
+        cells, separate, table_year = self.cells, self.separate_inputs, self.table_year
         series = layout.series.get_indexer(pd.MultiIndex.from_frame(cells[["country", "industry"]]))
         cells, series = cells[series >= 0], series[series >= 0]
         self._require(layout, series, "")

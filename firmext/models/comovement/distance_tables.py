@@ -8,7 +8,7 @@ import scipy
 
 from firmext.errors import EstimationError
 from firmext.models.comovement.analysis import Analysis
-from firmext.models.comovement.intervals import basic_interval, share_beyond
+from firmext.models.comovement.intervals import Jackknife, basic_bounds, share_beyond
 from firmext.models.comovement.pairs import KINDS
 from firmext.models.comovement.spatial import MULTIPLES, Spatial
 from firmext.models.comovement.tables import frame
@@ -25,11 +25,10 @@ def distances(analysis: Analysis, distance: Floats) -> pd.DataFrame:
     return frame(rows, "kind", ["pairs", "least", "5%", "median", "95%", "most"])
 
 
-def regressions(
-    analysis: Analysis, covariance: Floats, freedom: int, draws: Draws
-) -> dict[str, pd.DataFrame]:
+def regressions(analysis: Analysis, jackknife: Jackknife, draws: Draws) -> dict[str, pd.DataFrame]:
     """The coefficients, and each regression's fit with its test of both distance terms."""
     keys: list[tuple[str, str]] = []
+    covariance, freedom = jackknife.covariance(), jackknife.freedom
     first, nominal, fits = len(analysis.names), [], []
     for name, regression in analysis.regressions.items():
         errors, fit = regression.classical(analysis.correlations)
@@ -41,14 +40,10 @@ def regressions(
         keys += [(name, term) for term in regression.terms]
         nominal += list(errors)
     estimates = analysis.statistics[first:]
-    columns = {
-        "estimate": estimates,
-        "nominal_std_error": nominal,
-        "std_error": np.sqrt(np.diag(covariance)[first:]),
-    }
+    columns = {"estimate": estimates, "nominal_std_error": np.array(nominal)}
+    columns |= Jackknife(jackknife.values[:, first:]).errors_and_bounds(estimates)
     if "years" in draws:
-        bounds = basic_interval(estimates, draws["years"][:, first:], analysis.options["level"])
-        columns |= dict(zip(("lower", "upper"), bounds, strict=True))
+        columns |= basic_bounds(estimates, draws["years"][:, first:])
     names = pd.Index(list(analysis.regressions), name="regression")
     index = pd.MultiIndex.from_tuples(keys, names=["regression", "term"])
     return {
@@ -64,14 +59,14 @@ def grid(spatial: Spatial) -> Floats:
     return np.round(np.arange(int(spatial.longest / step) + 1) * step, 12)
 
 
-def covariance_function(spatial: Spatial, draws: Draws, level: float) -> pd.DataFrame:
+def covariance_function(spatial: Spatial, draws: Draws) -> pd.DataFrame:
     points, borders = grid(spatial), spatial.function.borders
     curves = spatial.curves(points)
     columns = {"no_border": curves @ spatial.weights}
+    weights = Jackknife.over_years(spatial.weights_on, len(spatial.series)).values
+    columns |= Jackknife(weights @ curves.T).errors_and_bounds(columns["no_border"])
     if "model" in draws:
-        drawn = draws["model"][:, len(borders) :] @ curves.T
-        bounds = basic_interval(columns["no_border"], drawn, level)
-        columns |= dict(zip(("lower", "upper"), bounds, strict=True))
+        columns |= basic_bounds(columns["no_border"], draws["model"][:, len(borders) :] @ curves.T)
     if borders:
         effects, weights = np.split(spatial.function.with_borders(spatial.sums), [len(borders)])
         columns[KINDS[0]] = curves @ weights
@@ -86,20 +81,18 @@ def splines(spatial: Spatial) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.RangeIndex(1, len(spatial.weights) + 1, name="spline"))
 
 
-def borders(analysis: Analysis, covariance: Floats, draws: Draws) -> pd.DataFrame:
+def borders(analysis: Analysis, jackknife: Jackknife, draws: Draws) -> pd.DataFrame:
     first, names = len(analysis.pairs.kinds), analysis.names[len(analysis.pairs.kinds) :]
     count, chosen = len(names), slice(first, len(analysis.names))
     contrasts = np.eye(count) if count == 1 else np.array([[1, 0], [0, 1], [1, -1]])
     estimates = contrasts @ analysis.statistics[chosen]
-    variances = np.diag(contrasts @ covariance[chosen, chosen] @ contrasts.T)
-    columns = {"estimate": estimates, "std_error": np.sqrt(variances)}
+    columns = {"estimate": estimates}
+    columns |= Jackknife(jackknife.values[:, chosen] @ contrasts.T).errors_and_bounds(estimates)
     if "model" in draws:
         pvalues = share_beyond(draws["model"][:, :count] <= estimates[:count])
         columns["p"] = np.append(pvalues, np.nan)[: len(contrasts)]
     if "years" in draws:
-        drawn = draws["years"][:, chosen] @ contrasts.T
-        bounds = basic_interval(estimates, drawn, analysis.options["level"])
-        columns |= dict(zip(("lower", "upper"), bounds, strict=True))
+        columns |= basic_bounds(estimates, draws["years"][:, chosen] @ contrasts.T)
     return pd.DataFrame(columns, pd.Index([*names, "difference"][: len(contrasts)], name="effect"))
 
 
@@ -115,7 +108,7 @@ def sensitivity(spatial: Spatial, names: list[str]) -> pd.DataFrame:
             rows.append(spatial.function_at(frequency).effects(spatial.sums))
         except EstimationError:
             rows.append(np.full(len(names), np.nan))
-    return pd.DataFrame(rows, pd.Index(frequencies, name="frequency"), names)
+    return pd.DataFrame(rows, pd.Index(frequencies, name="max_frequency"), names)
 
 
 def function_fit(spatial: Spatial) -> pd.DataFrame:
@@ -126,13 +119,13 @@ def function_fit(spatial: Spatial) -> pd.DataFrame:
 def likelihood_ratio(spatial: Spatial, draws: Draws) -> pd.DataFrame:
     freedom = len(spatial.pairs) - len(spatial.weights)
     row = {
-        "statistic": spatial.ratio,
+        "statistic": spatial.likelihood_ratio,
         "df": freedom,
-        "nominal_p": scipy.special.chdtrc(freedom, spatial.ratio),
+        "nominal_p": scipy.special.chdtrc(freedom, spatial.likelihood_ratio),
     }
-    if "ratio" in draws:
-        row["critical_5%"] = np.quantile(draws["ratio"][:, 0], 0.95)
-        row["p"], row["robust_p"] = share_beyond(draws["ratio"] >= spatial.ratio)
+    if "likelihood" in draws:
+        row["critical_5%"] = np.quantile(draws["likelihood"][:, 0], 0.95)
+        row["p"], row["robust_p"] = share_beyond(draws["likelihood"] >= spatial.likelihood_ratio)
     return pd.DataFrame([row], pd.Index(["no_border"], name="model"))
 
 

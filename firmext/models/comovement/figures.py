@@ -120,10 +120,7 @@ def scatter(
 def covariance_function(table: pd.DataFrame, distance: Floats, scaled: bool) -> Figure:
     figure, (axes,) = new_figure()
     axes.plot(table["no_border"], color="0.2", label="Without borders")
-    if "lower" in table:
-        axes.fill_between(
-            table.index, table["lower"], table["upper"], color="0.2", alpha=0.12, lw=0
-        )
+    axes.fill_between(table.index, table["lower"], table["upper"], color="0.2", alpha=0.12, lw=0)
     lines = {"same_country": (0, "Same country"), "other_industry": (2, "Across a border")}
     for column, (colour, label) in lines.items():
         if column in table:

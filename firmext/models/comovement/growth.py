@@ -17,6 +17,8 @@ from firmext.records import Floats
 Source = str | IndustryProductivityResult
 
 _MOST_SERIES = 2000
+#: An autocorrelation that brings the coverage of a correlation's 95% interval down to about 92%.
+_PERSISTENT = 0.3
 
 
 class Growth:
@@ -63,7 +65,9 @@ class Growth:
         for label, source in others.items():
             self.measures[label] = self._require(label, self._read(source)[places])
         if self.stage is not None:
-            costs = {name: each[places] for name, each in self._spread(self.stage.shares).items()}
+            costs = {
+                name: each[places] for name, each in self._spread(self.stage.cost_shares).items()
+            }
             if not shares and all(np.isfinite(each).all() for each in costs.values()):
                 self.shares = costs
             for label, each in self._spread(self.stage.measures).items():
@@ -77,7 +81,7 @@ class Growth:
         self.dropped = layout.left_out(used, usable, "growth or a share is missing")
         self.columns = {
             "growth": growth if isinstance(growth, str) else growth.title,
-            "shares": list(self.shares),
+            "cost_shares": list(self.shares),
             "compare_with": list(self.measures)[1:],
         }
         self.warnings = self._remarks(usable)
@@ -147,9 +151,10 @@ class Growth:
             )
         gaps = self.series - self.series.mean(axis=0)
         persistence = np.median((gaps[1:] * gaps[:-1]).sum(axis=0) / (gaps**2).sum(axis=0))
-        if persistence > 0.4:
+        if persistence > _PERSISTENT:
             remarks.append(
                 f"The median series has an autocorrelation of {persistence:.2f}, but every test "
-                "takes the years to be independent. Check that growth= is a change, not a level."
+                "takes the years to be independent, and so overstates the evidence. Check that "
+                "growth= is a yearly change."
             )
         return remarks

@@ -2,10 +2,10 @@
 
 One draw holds one sample of each kind:
 
-    years   whole years, each with its distances: for intervals
-    model   shocks put through the covariance without borders: for the band and the borders' tests
-    ratio   series with that covariance, Gaussian and not: for its likelihood ratio
-    parts   Gaussian series without one part of the variance, for each part: for its test
+    years        whole years, each with its distances: for intervals
+    model        shocks put through the covariance without borders: for the borders' tests
+    likelihood   series with that covariance, Gaussian and not: for its likelihood ratio
+    parts        Gaussian series without one part of the variance, for each part: for its test
 """
 
 from __future__ import annotations
@@ -24,8 +24,8 @@ class Bootstrap:
         self.sizes = {"years": len(analysis.statistics)}
         if spatial and spatial.roots is not None:
             self.sizes["model"] = len(spatial.function.borders) + len(spatial.weights)
-        if spatial and np.isfinite(spatial.ratio):
-            self.sizes["ratio"] = 2
+        if spatial and np.isfinite(spatial.likelihood_ratio):
+            self.sizes["likelihood"] = 2
         if analysis.options["bootstrap_parts"] and variances.without and variances.converged:
             self.sizes["parts"] = len(variances.without)
 
@@ -34,11 +34,11 @@ class Bootstrap:
         n_years = len(analysis.series)
         values = [analysis.on_years(generator.integers(n_years, size=n_years))]
         if spatial and "model" in self.sizes:
-            values.append(spatial.drawn_fits(generator, analysis.options["model_bootstrap"]))
-        if spatial and "ratio" in self.sizes:
-            values.append(spatial.drawn_ratios(generator))
+            values.append(spatial.drawn_fits(generator))
+        if spatial and "likelihood" in self.sizes:
+            values.append(spatial.drawn_likelihood_ratios(generator))
         if "parts" in self.sizes:
-            values.append(analysis.variances.drawn_ratios(generator))
+            values.append(analysis.variances.drawn_likelihood_ratios(generator))
         return np.concatenate(values)
 
     def run(self, n_jobs: int | None, checkpoint: resampling.Checkpoint) -> dict[str, Floats]:
@@ -71,6 +71,6 @@ class Bootstrap:
 _FAILURES = {
     "years": "of whole years left a series constant or a coefficient unidentified",
     "model": "from the covariance function left a series constant",
-    "ratio": "for the likelihood ratio gave a covariance that is not positive definite",
+    "likelihood": "for the likelihood ratio gave a covariance that is not positive definite",
     "parts": "for the tests of the parts found no maximum of the likelihood",
 }

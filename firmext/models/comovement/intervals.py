@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy
@@ -10,6 +11,36 @@ from firmext.records import Floats, Ints
 
 #: Longer samples are left out in this many groups of years, not one year at a time.
 _MOST_GROUPS = 100
+#: Vigfusson's tests of correlations, and his bootstrap intervals, leave out this much.
+SIGNIFICANCE = 0.1
+
+
+@dataclass(frozen=True)
+class SkewedStudent:
+    """Student's t, made longer on the side to which an estimate is skewed.
+
+    A correlation that is too low by chance also has too small an error. So on that side the
+    quantile q grows by Johnson's (1978) term, skewness (2 q² + 1) / 6. The other side is not made
+    shorter, since a few decades measure skewness poorly.
+    """
+
+    freedom: int
+    skewness: Floats
+
+    def bounds(self, centres: Floats, errors: Floats, level: float) -> dict[str, Floats]:
+        quantile = scipy.special.stdtrit(self.freedom, (1 + level) / 2)
+        more = self.skewness * (2 * quantile**2 + 1) / 6
+        return {
+            "lower": centres - errors * (quantile + np.maximum(-more, 0)),
+            "upper": centres + errors * (quantile + np.maximum(more, 0)),
+        }
+
+    def pvalues(self, tstats: Floats) -> Floats:
+        """One less the level of the interval that just reaches the value tested."""
+        term = np.maximum(-np.sign(tstats) * self.skewness, 0) / 6
+        rest = np.clip(np.abs(tstats) - term, 0, 1e100)
+        quantile = 2 * rest / (1 + np.sqrt(1 + 8 * term * rest))
+        return 2 * scipy.special.stdtr(self.freedom, -quantile)
 
 
 @dataclass(frozen=True)
@@ -34,15 +65,31 @@ class Jackknife:
     def bias(self, estimates: Floats) -> Floats:
         return self.freedom * (self.values.mean(axis=0) - estimates)
 
-    def reach(self) -> Floats:
-        """Half the width of a 95% interval."""
-        return scipy.special.stdtrit(self.freedom, 0.975) * np.sqrt(np.diag(self.covariance()))
+    def skewness(self) -> Floats:
+        gaps = self.values.mean(axis=0) - self.values
+        spread = np.sum(gaps**2, axis=0) ** 1.5
+        return np.sum(gaps**3, axis=0) / np.where(spread > 0, spread, 1)
+
+    def errors_and_bounds(self, estimates: Floats) -> dict[str, Floats]:
+        """Columns for a table: standard errors, and 95% intervals."""
+        errors = self.values.std(axis=0) * np.sqrt(self.freedom)
+        law = SkewedStudent(self.freedom, self.skewness())
+        return {"std_error": errors, **law.bounds(estimates, errors, 0.95)}
+
+    def fields(self) -> dict[str, Any]:
+        """Those of a ``JackknifeResult``, but for the bias."""
+        return {
+            "covariance": self.covariance(),
+            "cov_type": f"jackknife over years, with Student's t({self.freedom})",
+            "freedom": self.freedom,
+            "skewness": self.skewness(),
+        }
 
 
-def basic_interval(estimates: Floats, draws: Floats, level: float) -> tuple[Floats, Floats]:
-    """The draws' quantiles, reflected about the estimates."""
-    low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    return 2 * estimates - high, 2 * estimates - low
+def basic_bounds(estimates: Floats, draws: Floats) -> dict[str, Floats]:
+    """Columns for a table: the draws' quantiles, reflected about the estimates."""
+    low, high = np.quantile(draws, [SIGNIFICANCE / 2, 1 - SIGNIFICANCE / 2], axis=0)
+    return {"bootstrap_5%": 2 * estimates - high, "bootstrap_95%": 2 * estimates - low}
 
 
 def share_beyond(beyond: np.ndarray) -> Floats:

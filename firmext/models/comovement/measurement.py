@@ -11,6 +11,7 @@ import pandas as pd
 from firmext.estimation import resampling
 from firmext.models.comovement import tables
 from firmext.models.comovement.accounts import Accounts
+from firmext.models.comovement.intervals import Jackknife
 from firmext.models.comovement.layout import ONLY_COUNTRY
 from firmext.models.comovement.productivity_result import (
     ACCOUNTING,
@@ -60,6 +61,8 @@ def measure(
         parts |= {
             "covariance": covariance,
             "draws": draws.estimates,
+            "freedom": None,
+            "skewness": None,
             "cov_type": f"bootstrap of whole years, {len(draws.estimates):,} draws",
         }
 
@@ -82,7 +85,7 @@ def measure(
         years=layout.years[years],
         growth=layout.sample.on_frame(layout.by_row(measures[name]), "growth"),
         measures=pd.DataFrame({key: layout.by_row(x) for key, x in measures.items()}, keys),
-        shares=pd.DataFrame({key: layout.by_row(x) for key, x in accounts.shares.items()}, keys),
+        cost_shares=pd.DataFrame({k: layout.by_row(x) for k, x in accounts.shares.items()}, keys),
     )
 
 
@@ -103,8 +106,7 @@ class _Means:
                 for country in self.countries
             ],
             "estimates": self.by_year.mean(axis=0),
-            "covariance": np.atleast_2d(np.cov(self.by_year.T)) / len(self.by_year),
-            "cov_type": "clustered by year",
+            **Jackknife.over_years(self.on_years, len(self.by_year)).fields(),
             "warnings": [],
             "details": {},
         }

@@ -24,8 +24,11 @@ from firmext.models.comovement.productivity_result import IndustryProductivityRe
 from firmext.models.comovement.result import ComovementResult
 from firmext.models.comovement.variances import PARTS
 
-#: Annotated so that a study file does not take its labels for columns.
+#: Annotated so that a study file does not take their labels and codes for columns.
+InputCodes = Annotated[Sequence[str] | None, "codes"]
 Measures = Annotated[Mapping[str, Any] | None, "measures"]
+
+VARIANTS = ("covariances", "constrained_borders", "same_industry_pairs", "whole_year_shocks")
 
 
 class Comovement:
@@ -43,7 +46,12 @@ class Comovement:
     use_table : DataFrame or path, optional
         With the columns country, year, input, industry and value: what each industry spent on each
         input. Without it there are no distances, and so no border effects.
-    shares : list of str, optional
+    separate_inputs : list of str, optional
+        Merge the use table's inputs into one, except these and the industries studied.
+    table_year : int, optional
+        Of several use tables, the one for the regressions and the likelihood ratio. By default, the
+        nearest to the middle year.
+    cost_shares : list of str, optional
         Columns of the inputs' cost shares, for the input part of the variance, if growth is a
         column.
     compare_with : dict, optional
@@ -57,31 +65,38 @@ class Comovement:
         *,
         growth: str | IndustryProductivityResult,
         use_table: pd.DataFrame | os.PathLike[str] | str | None = None,
-        shares: Sequence[str] | None = None,
+        separate_inputs: InputCodes = None,
+        table_year: int | None = None,
+        cost_shares: Sequence[str] | None = None,
         compare_with: Measures = None,
     ) -> None:
-        self._arguments = (growth, distinct("shares", shares), compare_with)
+        self._arguments = (growth, distinct("cost_shares", cost_shares), compare_with)
         self._growth = Growth(panel, *self._arguments)
-        self._use_table = None if use_table is None else UseTable(use_table, self._growth.layout)
+        if separate_inputs is not None:
+            separate_inputs = distinct("separate_inputs", separate_inputs)
+        if table_year is not None:
+            table_year = checks.whole("table_year", table_year)
+        self._table_options: dict[str, Any] = {
+            "separate_inputs": separate_inputs,
+            "table_year": table_year,
+        }
+        self._use_table = None
+        if use_table is not None:
+            self._use_table = UseTable(use_table, self._growth.layout, **self._table_options)
+        self._require_table(self._table_options)
 
     def fit(
         self,
         *,
         parts: str | Sequence[str] | None = None,
-        separate_inputs: Sequence[str] | None = None,
-        table_year: int | None = None,
         splines: int = 4,
-        frequency: float | None = None,
-        standardise: bool = True,
-        constrain_border_fit: bool = False,
-        same_industry_pairs: bool = False,
-        level: float = 0.9,
+        max_frequency: float | None = None,
+        variants: str | Sequence[str] = (),
         start: Mapping[str, float] | None = None,
         fixed: Mapping[str, float] | None = None,
         tol: float = 1e-12,
         max_iter: int = 200,
         bootstrap: int | None = 500,
-        model_bootstrap: str = "elements",
         bootstrap_parts: bool = True,
         seed: int = 0,
         n_jobs: int | None = None,
@@ -95,32 +110,21 @@ class Comovement:
         parts : list of str, optional
             The shared parts of the variance, from "common", "national", "industry" and "input".
             By default national and input if there are cost shares, and else the first three.
-        separate_inputs : list of str, optional
-            Merge the use table's inputs into one, except these and the industries studied.
-        table_year : int, optional
-            Of several use tables, the one for the regressions and the likelihood ratio. By
-            default, the nearest to the middle year.
         splines : int
             The number of B-splines in the covariance function: 3 or more.
-        frequency : float, optional
+        max_frequency : float, optional
             Their highest frequency. By default 4 √inputs over the median distance.
-        standardise : bool
-            Whether the covariance function describes correlations, and not covariances.
-        constrain_border_fit : bool
-            Keep the shape constraints in the fit with borders too.
-        same_industry_pairs : bool
-            Let pairs of one industry in two countries into the pooled regression.
-        level : float
-            Of the bootstrap intervals and the band. A correlation is significant at 1 − level.
+        variants : list of str
+            Other readings of the paper. "covariances" fits the function to series that are not
+            standardised. "constrained_borders" keeps its shape constraints in the fit with borders.
+            "same_industry_pairs" lets those pairs into the pooled regression. "whole_year_shocks"
+            draws the borders' tests as printed, which has no power if distances are fixed.
         start, fixed : dict, optional
             Variances to start from, or to hold, by their names in ``tables()["variances"]``.
         tol, max_iter
             A search stops once the log-likelihood can rise by less than about ``tol``.
         bootstrap : int or None
             The number of draws of each bootstrap; 0 or None for none.
-        model_bootstrap : {"elements", "years"}
-            How shocks are drawn for the tests of the borders. "years" is the paper's scheme, which
-            has no power if distances are fixed.
         bootstrap_parts : bool
             Whether to draw the tests of the parts too. With many series they take most of the time.
         seed, n_jobs, checkpoint
@@ -140,38 +144,26 @@ class Comovement:
         """
         options: dict[str, Any] = {
             "parts": None if parts is None else distinct("parts", parts, (*PARTS, "own")),
-            "separate_inputs": (
-                None if separate_inputs is None else distinct("separate_inputs", separate_inputs)
-            ),
-            "table_year": None if table_year is None else checks.whole("table_year", table_year),
             "splines": checks.whole("splines", splines, least=3),
-            "frequency": None if frequency is None else checks.positive("frequency", frequency),
-            "standardise": checks.flag("standardise", standardise),
-            "constrain_border_fit": checks.flag("constrain_border_fit", constrain_border_fit),
-            "same_industry_pairs": checks.flag("same_industry_pairs", same_industry_pairs),
-            "level": checks.positive("level", level),
+            "max_frequency": (
+                None if max_frequency is None else checks.positive("max_frequency", max_frequency)
+            ),
+            "variants": distinct("variants", variants, VARIANTS),
             "start": start,
             "fixed": fixed,
             "tol": checks.positive("tol", tol),
             "max_iter": checks.whole("max_iter", max_iter),
             "bootstrap": resampling.bootstrap_draws(bootstrap),
-            "model_bootstrap": checks.one_of(
-                "model_bootstrap", model_bootstrap, ("elements", "years")
-            ),
             "bootstrap_parts": checks.flag("bootstrap_parts", bootstrap_parts),
             "seed": checks.whole("seed", seed, least=0),
         }
-        if level >= 1:
-            raise SpecificationError(f"level must lie between 0 and 1, such as 0.9; got {level}.")
         if splines > 20:
             raise SpecificationError(f"splines must be 20 at most; got {splines}. Use fewer.")
-        for name in ("separate_inputs", "table_year", "frequency"):
-            if options[name] is not None and self._use_table is None:
-                raise SpecificationError(f"{name}= needs a use_table. Give one to the model.")
+        self._require_table({name: options[name] or None for name in ("max_frequency", "variants")})
 
         def run(growth: Growth) -> ComovementResult:
             with runtime.serial_blas:
-                analysis = Analysis(growth, self._use_table, dict(options))
+                analysis = Analysis(growth, self._use_table, options | self._table_options)
                 return describe(growth, analysis, Bootstrap(analysis).run(n_jobs, checkpoint))
 
         panel = self._growth.layout.panel
@@ -182,3 +174,8 @@ class Comovement:
         )
         announce(result.warnings)
         return result
+
+    def _require_table(self, options: dict[str, Any]) -> None:
+        for name, value in options.items():
+            if value is not None and self._use_table is None:
+                raise SpecificationError(f"{name}= needs a use_table. Give one to the model.")

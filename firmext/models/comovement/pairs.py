@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from firmext.estimation.least_squares import is_collinear
+from firmext.models.comovement.intervals import SIGNIFICANCE
 from firmext.records import Bools, Floats, Ints
 
 #: The kinds of pair. The last two cross a border.
@@ -20,21 +21,22 @@ class Pairs:
 
     def __init__(self, country: Ints, industry: Ints) -> None:
         self.country, self.industry, self.n_series = country, industry, len(country)
-        self.first, self.second = first, second = np.triu_indices(self.n_series, 1)
-        abroad = np.where(industry[first] == industry[second], SAME_INDUSTRY, OTHER_INDUSTRY)
-        self.kind: Ints = np.where(country[first] == country[second], SAME_COUNTRY, abroad)
+        #: Each pair's two series, as its cell above the diagonal of a matrix over them.
+        self.row, self.column = row, column = np.triu_indices(self.n_series, 1)
+        abroad = np.where(industry[row] == industry[column], SAME_INDUSTRY, OTHER_INDUSTRY)
+        self.kind: Ints = np.where(country[row] == country[column], SAME_COUNTRY, abroad)
         self.kinds: list[int] = np.unique(self.kind).tolist()  #: those that occur
-        self._above, self._below = first * self.n_series + second, second * self.n_series + first
+        self._above, self._below = row * self.n_series + column, column * self.n_series + row
         self._averages = np.array([(self.kind == k) / np.sum(self.kind == k) for k in self.kinds])
 
     def __len__(self) -> int:
         return len(self.kind)
 
     def within(self, country: int) -> Bools:
-        return (self.kind == SAME_COUNTRY) & (self.country[self.first] == country)
+        return (self.kind == SAME_COUNTRY) & (self.country[self.row] == country)
 
     def without(self, industry: int) -> Bools:
-        return (self.industry[self.first] != industry) & (self.industry[self.second] != industry)
+        return (self.industry[self.row] != industry) & (self.industry[self.column] != industry)
 
     def of(self, matrix: Floats) -> Floats:
         """Each pair's cell of a matrix over the series."""
@@ -64,9 +66,10 @@ def centred(growth: Floats, *, standardise: bool) -> Floats:
     return gaps / np.sqrt(np.where(squares > 1e-24 * growth[0] ** 2, squares, np.nan))
 
 
-def correlation_pvalues(correlations: Floats, n_years: int) -> Floats:
-    """Two-sided, by the t test of a zero correlation."""
-    return scipy.special.betainc(n_years / 2 - 1, 0.5, np.clip(1 - correlations**2, 0, 1))
+def is_significant(correlations: Floats, n_years: int) -> Bools:
+    """By the two-sided t test of a zero correlation."""
+    pvalues = scipy.special.betainc(n_years / 2 - 1, 0.5, np.clip(1 - correlations**2, 0, 1))
+    return pvalues < SIGNIFICANCE
 
 
 @dataclass(frozen=True)

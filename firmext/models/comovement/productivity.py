@@ -69,6 +69,7 @@ class IndustryProductivity:
         form: str = "all_inputs",
         intermediates: str | Sequence[str] | None = None,
         rescale: bool = False,
+        cov_type: str = "jackknife",
         fixed: Mapping[str, float] | None = None,
         bootstrap: int | None = None,
         seed: int = 0,
@@ -89,10 +90,13 @@ class IndustryProductivity:
             For "value_added": the volumes, among the keys of ``inputs``, to take out.
         rescale : bool
             Divide the growth of value added by one less the intermediates' share.
+        cov_type : {"jackknife", "classical"}
+            The slopes' errors. The jackknife leaves out each year, and takes the bias that it finds
+            out of the tests and intervals. The textbook's errors need hundreds of years.
         fixed : dict, optional
             Slopes to hold, such as {"returns_to_scale[USA]": 1}.
         bootstrap : int, optional
-            Take errors from this many draws of whole years.
+            Take errors from this many draws of whole years instead. They too need many years.
         seed, n_jobs, checkpoint
             The bootstrap's seed, its number of workers, and a folder that keeps finished draws.
         by : str or list of str, optional
@@ -119,6 +123,7 @@ class IndustryProductivity:
             "form": checks.one_of("form", form, ("all_inputs", "hours", "value_added")),
             "intermediates": distinct("intermediates", intermediates, list(roles.inputs)),
             "rescale": checks.flag("rescale", rescale),
+            "cov_type": checks.one_of("cov_type", cov_type, ("jackknife", "classical")),
             "fixed": fixed,
             "bootstrap": resampling.bootstrap_draws(bootstrap),
             "seed": checks.whole("seed", seed, least=0),

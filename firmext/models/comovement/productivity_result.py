@@ -5,11 +5,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import pandas as pd
-import scipy
 
 from firmext.estimation import display
-from firmext.estimation.result import Result
 from firmext.models.comovement import figures
+from firmext.models.comovement.jackknife_result import JackknifeResult
 from firmext.models.comovement.layout import period
 from firmext.records import Ints
 
@@ -20,19 +19,19 @@ if TYPE_CHECKING:
 ACCOUNTING = ("labour", "multifactor")
 
 
-class IndustryProductivityResult(Result):
+class IndustryProductivityResult(JackknifeResult):
     """Productivity growth. It has all that a ``Result`` has, and:
 
     Attributes
     ----------
-    growth, productivity : Series
-        Two names for the yearly change in log productivity, on the index of the user's frame; NaN
-        where it is unknown. The estimated measure has mean zero in each series.
+    growth : Series
+        The yearly change in log productivity, on the index of the user's frame; NaN where it is
+        unknown. The estimated measure has mean zero in each series.
     measure : {"labour", "multifactor", "estimated"}
         Which measure that is.
     measures : DataFrame
         Every measure that the columns allow, by country, industry and year, with codes as text.
-    shares : DataFrame
+    cost_shares : DataFrame
         Each input's share of total cost, averaged over the year and the one before, likewise.
     years : array
         The years common to all series, which the parameters and the tables describe.
@@ -44,23 +43,9 @@ class IndustryProductivityResult(Result):
     years: Ints
     growth: pd.Series
     measures: pd.DataFrame
-    shares: pd.DataFrame
+    cost_shares: pd.DataFrame
     details: dict[str, pd.DataFrame]
     overidentification: pd.DataFrame | None = None
-
-    @property
-    def productivity(self) -> pd.Series:
-        return self.growth.rename("productivity")
-
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """``lower`` and ``upper`` bounds: normal, or after a bootstrap its basic intervals.
-
-        Percentiles would count the bias towards OLS twice; reflecting them takes it out.
-        """
-        bounds = super().conf_int(level)
-        if self.draws is not None:
-            bounds[:] = 2 * self.estimates[:, None] - bounds.to_numpy()[:, ::-1]
-        return bounds
 
     def figures(self) -> dict[str, Figure]:
         """Each country's growth by year."""
@@ -82,9 +67,7 @@ class IndustryProductivityResult(Result):
         tables = dict(self.details)
         scale = [name for name in self.names if name.startswith("returns_to_scale")]
         if scale:
-            gaps = ((self.params - 1) / self.std_errors)[scale]
-            pvalues = 2 * scipy.special.ndtr(-gaps.abs())
-            tables["constant_returns"] = pd.DataFrame({"t": gaps, "p": pvalues})
+            tables["constant_returns"] = self._test(1).loc[scale]
         if self.overidentification is not None:
             tables["overidentification"] = self.overidentification
         return tables
@@ -100,8 +83,8 @@ class IndustryProductivityResult(Result):
             "beside_ols": "The slopes beside OLS, which is biased if inputs respond to "
             "productivity.",
             "leave_one_out": "The slopes of a country's system, fitted without each industry.",
-            "jackknife": "The slopes less their bias, with 95% intervals, from leaving out each "
-            "year. In short samples these cover far more often than the classical ones.",
-            "constant_returns": "Tests that returns to scale are one, by the estimates' errors.",
+            "jackknife": "Each slope's bias and standard error, from leaving out each year. The "
+            "classical errors, which Vigfusson (2006) reports, are too small in short samples.",
+            "constant_returns": "Tests that returns to scale are one.",
             "overidentification": "If the instruments are valid, J should not reject.",
         }

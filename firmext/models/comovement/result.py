@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from firmext.estimation import display
 from firmext.estimation.result import Result
 from firmext.models.comovement import figures
+from firmext.models.comovement.jackknife_result import JackknifeResult
 from firmext.models.comovement.layout import ONLY_COUNTRY, period, some
 from firmext.models.comovement.productivity_result import IndustryProductivityResult
 from firmext.models.comovement.tables import MEAN
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class ComovementResult(Result):
+class ComovementResult(JackknifeResult):
     """How productivity growth moves together. It has all that a ``Result`` has, and:
 
     Attributes
@@ -31,7 +31,7 @@ class ComovementResult(Result):
         Of the variance decomposition.
     years : array
         The years that all series have, and that were used.
-    frequency : float or None
+    max_frequency : float or None
         The covariance function's highest frequency.
     productivity_result : IndustryProductivityResult or None
         Where the growth came from.
@@ -40,7 +40,6 @@ class ComovementResult(Result):
     loglik: float
     measure: str
     years: Ints
-    freedom: int
     correlations: pd.DataFrame
     #: For each cell above the diagonal, row by row: its kind, and each measure's correlation.
     pair_kinds: Ints
@@ -48,19 +47,8 @@ class ComovementResult(Result):
     details: dict[str, pd.DataFrame]
     distances: pd.DataFrame | None = None
     table_years: Ints | None = None
-    frequency: float | None = None
+    max_frequency: float | None = None
     productivity_result: IndustryProductivityResult | None = None
-
-    @property
-    def pvalues(self) -> pd.Series:
-        tails = scipy.special.stdtr(self.freedom, -np.abs(self.tstats.to_numpy()))
-        return self._by_parameter(2 * tails, "p")
-
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """``lower`` and ``upper`` bounds, from the jackknife's errors and Student's t."""
-        normal, tail = super().conf_int(level), (1 + level) / 2
-        stretch = scipy.special.stdtrit(self.freedom, tail) / scipy.special.ndtri(tail)
-        return (normal.sub(self.params, axis=0) * stretch).add(self.params, axis=0)
 
     def figures(self) -> dict[str, Figure]:
         """Correlations, variance shares and, with a use table, how they vary with distance."""
@@ -77,7 +65,7 @@ class ComovementResult(Result):
                 by_measure, distance, kinds, distances.index
             )
             if "covariance_function" in details:
-                scaled = self.specification["fit"]["standardise"]
+                scaled = "covariances" not in self.specification["fit"]["variants"]
                 drawn["covariance_function"] = figures.covariance_function(
                     details["covariance_function"], distance, scaled
                 )
@@ -116,9 +104,11 @@ class ComovementResult(Result):
         return () if self.productivity_result is None else (self.productivity_result,)
 
     def _captions(self) -> dict[str, str]:
-        level = self.specification["fit"]["level"]
-        interval = f"{100 * level:g}% basic interval from drawing whole years"
-        significant = f"at {100 * (1 - level):.3g}%, two-sided"
+        significant = "at 10%, two-sided"
+        intervals = (
+            "lower and upper bound a 95% interval, from the jackknife over years. The bootstrap's "
+            "bounds are Vigfusson's 90% interval, which in short samples is too narrow."
+        )
         return {
             "heat_map": "The correlation of every pair of series.",
             "correlations": "Pairs lie in one country, or cross a border in the same industry or "
@@ -133,17 +123,16 @@ class ComovementResult(Result):
             "distances": "The Euclidean distance between two industries' shares of inputs.",
             "correlation_by_distance": "Each pair's correlation, with a fitted quadratic.",
             "regressions": "Correlations on distance. Pairs share series, so the nominal errors "
-            f"are not valid: use the jackknife's, or the {interval}.",
+            f"are not valid. {intervals}",
             "regression_fit": "Tests of both distance terms. F and its nominal p take the pairs to "
             "be independent; p, from the jackknife over years, does not.",
-            "covariance_function": "Chen and Conley's function without borders, with its "
-            f"{100 * level:g}% pointwise band, and the fit with borders. In short samples the "
-            "band is too narrow. Dotted lines mark the 5% and 95% distances.",
+            "covariance_function": "Chen and Conley's function without borders, with its pointwise "
+            "95% band, and the fit with borders. Dotted lines mark the 5% and 95% distances. In "
+            f"the table, {intervals}",
             "borders": "How a border changes the covariance at a given distance. p is one-sided, "
-            f"from draws without borders. The bounds are the {interval}, which in short samples is "
-            "too narrow: prefer those of the estimates.",
+            f"from draws without borders. {intervals}",
             "leave_one_out": "The border effects without each industry.",
-            "frequency_sensitivity": "The border effects at half and at twice the frequency.",
+            "frequency_sensitivity": "The border effects at half and at twice max_frequency.",
             "splines": "The B-splines' coefficients. Without borders they may not fall.",
             "function_fit": "The fit to the products of all pairs in all years, which are noisy. "
             "The F tests take them to be independent, so are not valid.",

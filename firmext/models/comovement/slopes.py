@@ -20,7 +20,11 @@ from firmext.records import Floats, Ints
 _WEAK = 10
 #: A bias of this many standard errors, or errors too small by this factor, bring the coverage of
 #: a 95% interval down to about 92%.
-_MOST_BIAS, _MOST_RATIO = 0.5, 1.15
+_MOST_BIAS, _MOST_UNDERSTATEMENT = 0.5, 1.15
+_OFF_CENTRE = (
+    "t, p and the intervals are those of each slope less its bias, so an interval is not centred "
+    "on its estimate. See tables()['jackknife']."
+)
 
 
 class Slopes:
@@ -29,6 +33,7 @@ class Slopes:
     def __init__(self, accounts: Accounts, years: Ints, options: dict[str, Any]) -> None:
         layout, roles = accounts.layout, accounts.roles
         self.method, self.series, self.n_years = options["method"], layout.series, len(years)
+        self.by_jackknife = options["cov_type"] == "jackknife" and not options["bootstrap"]
         if options["form"] == "all_inputs":
             regressors = {"returns_to_scale": accounts.weighted(list(roles.inputs))}
         else:
@@ -81,25 +86,40 @@ class Slopes:
         estimates = np.concatenate([fit.slopes for fit in self.fits])
         variances = covariance(self.fits)
         details, warnings = {}, []
+        notes = [f"{name} is fixed, so has no standard error." for name in self.fixed]
         if self.method != "ols":
             details["first_stage"] = self._first_stage()
             details["beside_ols"] = self._beside_ols(estimates)
-            warnings += self._weak(details["first_stage"])
+            serious, remarks = self._weak(details["first_stage"])
+            (warnings if serious else notes).extend(remarks)
         details["leave_one_out"] = self._leave_one_out()
-        try:
-            details["jackknife"] = self._jackknife(estimates, variances)
-            warnings += self._doubts(details["jackknife"], np.sqrt(np.diag(variances)))
-        except EstimationError as error:
-            warnings.append(f"The slopes rest on a single year. Without it: {error}")
-        return {
+        fields: dict[str, Any] = {
             "names": self.names,
             "estimates": estimates,
             "covariance": variances,
             "cov_type": "classical, with shocks correlated across industries",
             "warnings": warnings,
-            "notes": [f"{name} is fixed, so has no standard error." for name in self.fixed],
+            "notes": notes,
             "details": details,
             "overidentification": self._overidentification(),
+        }
+        try:
+            jackknife = Jackknife.over_years(self.on_years, self.n_years)
+        except EstimationError as error:
+            warnings.append(
+                "The slopes rest on a single year, so there is no jackknife, and their intervals "
+                f"may be far too narrow. Without that year: {error}"
+            )
+            return fields
+        details["jackknife"] = table = self._bias_table(jackknife, estimates, variances)
+        if not self.by_jackknife:
+            warnings += self._doubts(table)
+            return fields
+        return fields | {
+            **jackknife.fields(),
+            "covariance": np.where(np.isnan(variances), np.nan, jackknife.covariance()),
+            "bias": jackknife.bias(estimates),
+            "notes": [*notes, _OFF_CENTRE],
         }
 
     def _names(self, country: str) -> list[str]:
@@ -135,42 +155,46 @@ class Slopes:
             parts.append(pd.DataFrame(columns))
         return pd.concat(parts).set_axis(self.series)
 
-    def _weak(self, table: pd.DataFrame) -> list[str]:
-        statistics = table[[f"{name}_F" for name in self.regressors]].to_numpy()
-        weak = statistics < _WEAK
-        if not weak.any():
-            return []
-        return [
-            f"Instruments are weak: {weak.sum()} of {weak.size} first-stage F statistics are "
-            f"below {_WEAK}, and their median is {np.nanmedian(statistics):.1f}. The more so, the "
-            "more the slopes lean towards those of OLS, and the less often their intervals cover."
+    def _weak(self, table: pd.DataFrame) -> tuple[bool, list[str]]:
+        """Whether some slope rests on weak instruments, and what to say of any low F."""
+        statistics = table[[f"{name}_F" for name in self.regressors]]
+        weak = statistics.to_numpy() < _WEAK
+        count = f"{weak.sum()} of {weak.size} first-stage F statistics are below {_WEAK}"
+        groups = np.concatenate([system.group for system in self.systems.values()])
+        medians = statistics.groupby([self.series.get_level_values(0), groups]).median()
+        lowest = medians.min(axis=None)
+        if not lowest < _WEAK:
+            return False, [f"{count}, but no slope's median is."] * bool(weak.any())
+        return True, [
+            f"Instruments are weak: {count}, and for one slope their median is {lowest:.1f}. The "
+            "weaker they are, the more the slopes lean towards those of OLS, and the less often "
+            "their intervals cover."
         ]
 
-    def _jackknife(self, estimates: Floats, variances: Floats) -> pd.DataFrame:
+    def _bias_table(
+        self, jackknife: Jackknife, estimates: Floats, classical: Floats
+    ) -> pd.DataFrame:
         """Many instruments bias the slopes by an amount that the jackknife largely removes."""
-        jackknife = Jackknife.over_years(self.on_years, self.n_years)
-        bias, reach = jackknife.bias(estimates), jackknife.reach()
         columns = {
-            "bias": bias,
-            "estimate": estimates - bias,
+            "bias": jackknife.bias(estimates),
+            "less_bias": estimates - jackknife.bias(estimates),
             "std_error": np.sqrt(np.diag(jackknife.covariance())),
-            "lower": estimates - bias - reach,
-            "upper": estimates - bias + reach,
+            "classical_std_error": np.sqrt(np.diag(classical)),
         }
         table = pd.DataFrame(columns, pd.Index(self.names, name="parameter"))
-        return table[np.isfinite(np.diag(variances))]
+        return table.dropna(subset="classical_std_error")
 
-    def _doubts(self, jackknife: pd.DataFrame, errors: Floats) -> list[str]:
-        errors = errors[np.isfinite(errors)]
-        if not errors.size or not errors.all():
+    def _doubts(self, jackknife: pd.DataFrame) -> list[str]:
+        errors = jackknife["classical_std_error"]
+        if errors.empty or not errors.all():
             return []
-        bias, ratio = (np.abs(jackknife[name] / errors).max() for name in ("bias", "std_error"))
-        if bias < _MOST_BIAS and ratio < _MOST_RATIO:
+        bias, factor = ((jackknife[name] / errors).abs().max() for name in ("bias", "std_error"))
+        if bias < _MOST_BIAS and factor < _MOST_UNDERSTATEMENT:
             return []
         return [
-            f"The usual intervals cover too seldom with {self.n_years} years: leaving out each "
-            f"year shows biases of up to {bias:.1f} classical standard errors, and errors up to "
-            f"{ratio:.1f} times as large. Prefer the intervals in tables()['jackknife']."
+            f"These intervals cover too seldom with {self.n_years} years: leaving out each year "
+            f"shows biases of up to {bias:.1f} classical standard errors, and errors up to "
+            f"{factor:.1f} times as large. Prefer cov_type='jackknife', without a bootstrap."
         ]
 
     def _beside_ols(self, estimates: Floats) -> pd.DataFrame:

@@ -25,12 +25,13 @@ class Spatial:
         self, pairs: Pairs, distances: Distances, growth: Floats, options: dict[str, Any]
     ) -> None:
         self.pairs, self.distances = pairs, distances
-        self.standardise, self.shaped = options["standardise"], options["constrain_border_fit"]
+        self.variants = options["variants"]
+        self.standardise = "covariances" not in self.variants
         apart = distances.fixed[distances.fixed > 0]
         if not apart.size:
             raise EstimationError("All industries buy the same inputs. Check the use table.")
         usual = 4 * np.sqrt(distances.n_inputs) / np.median(apart)
-        self.frequency = float(options["frequency"] or usual)
+        self.frequency = float(options["max_frequency"] or usual)
         self.longest = float(distances.by_table.max())
         reach = MULTIPLES[-1] * self.frequency * self.longest
         self.basis = Basis(distances.n_inputs, options["splines"], reach)
@@ -50,12 +51,12 @@ class Spatial:
             shocks = self._by_table({k: scipy.linalg.inv(x) for k, x in self.roots.items()}, series)
             self._shocks, self._pool = shocks, ((shocks - shocks.mean()) / shocks.std()).ravel()
 
-        self.ratio, self._null_root = np.nan, None
+        self.likelihood_ratio, self._null_root = np.nan, None
         if len(series) > pairs.n_series:
             one_table = function.curves[distances.reference][None]
             self._fixed = CovarianceFunction(pairs, one_table, 0 * distances.table_of_year, False)
-            self.ratio = likelihood_ratio(self._fixed, series)
-            if np.isfinite(self.ratio):
+            self.likelihood_ratio = likelihood_ratio(self._fixed, series)
+            if np.isfinite(self.likelihood_ratio):
                 weights = self._fixed.without_borders(self._fixed.sums(series))
                 self._null_root = cholesky(self._fixed.implied(weights, variances, 0))
                 assert self._null_root is not None
@@ -69,28 +70,28 @@ class Spatial:
 
     def function_at(self, frequency: float) -> CovarianceFunction:
         curves = self.basis(frequency * self.distances.by_table)
-        return CovarianceFunction(self.pairs, curves, self.distances.table_of_year, self.shaped)
+        shaped = "constrained_borders" in self.variants
+        return CovarianceFunction(self.pairs, curves, self.distances.table_of_year, shaped)
 
-    def effects_on(self, series: Floats, years: Ints) -> Floats:
-        """The border effects for centred series of these years, each with its own distances."""
-        function = self.function
-        if len(function.curves) == 1:
-            return function.effects(function.sums(series) * (len(self.series) / len(years)))
-        tables = function.table_of_year[years]
-        counts = np.bincount(tables, minlength=len(function.curves))
-        return function.effects(function.sums(series, tables), counts)
+    def effects_on(self, years: Ints) -> Floats:
+        """The border effects for these years."""
+        return self.function.effects(*self._sums_on(years))
 
-    def drawn_fits(self, generator: np.random.Generator, scheme: str) -> Floats:
+    def weights_on(self, years: Ints) -> Floats:
+        """The weights without borders for these years."""
+        return self.function.without_borders(*self._sums_on(years))
+
+    def drawn_fits(self, generator: np.random.Generator) -> Floats:
         """The border effects, and the weights without borders, for a world that has no borders."""
         assert self.roots is not None
-        if scheme == "elements":
+        if "whole_year_shocks" not in self.variants:
             shocks = self._pool[generator.integers(self._pool.size, size=self._shocks.shape)]
         else:
             shocks = self._shocks[generator.integers(len(self._shocks), size=len(self._shocks))]
         sums = self.function.sums(self.centred(self._by_table(self.roots, shocks)))
         return np.concatenate([self.function.effects(sums), self.function.without_borders(sums)])
 
-    def drawn_ratios(self, generator: np.random.Generator) -> Floats:
+    def drawn_likelihood_ratios(self, generator: np.random.Generator) -> Floats:
         """The likelihood ratio under the fit without borders: for Gaussian shocks, and for shocks
         in the same directions that have each year's observed length.
         """
@@ -100,6 +101,14 @@ class Spatial:
         stretch = self._lengths / np.sqrt(np.einsum("ti,ti->t", shocks, shocks))
         samples = (series, series * stretch[:, None])
         return np.array([likelihood_ratio(self._fixed, self.centred(each)) for each in samples])
+
+    def _sums_on(self, years: Ints) -> tuple[Floats, Ints | None]:
+        """The sums of products, centred anew, and each table's years: a year keeps its table."""
+        function, series = self.function, self.centred(self.series[years])
+        if len(function.curves) == 1:
+            return function.sums(series) * (len(self.series) / len(years)), None
+        tables = function.table_of_year[years]
+        return function.sums(series, tables), np.bincount(tables, minlength=len(function.curves))
 
     def _by_table(self, matrices: dict[int, Floats], rows: Floats) -> Floats:
         """Multiply each year's vector by its table's matrix."""

@@ -9,7 +9,7 @@ import pandas as pd
 import scipy
 
 from firmext.models.comovement.layout import ONLY_COUNTRY
-from firmext.models.comovement.pairs import KINDS, SAME_INDUSTRY, Pairs, correlation_pvalues
+from firmext.models.comovement.pairs import KINDS, SAME_INDUSTRY, Pairs, is_significant
 from firmext.models.comovement.variances import VarianceFit
 from firmext.records import Floats
 
@@ -42,14 +42,12 @@ def volatility(series: pd.MultiIndex, measures: Mapping[str, Floats]) -> pd.Data
     return with_country_means(pd.DataFrame(columns, series))
 
 
-def correlations(
-    pairs: Pairs, values: Floats, countries: np.ndarray, n_years: int, level: float
-) -> pd.DataFrame:
+def correlations(pairs: Pairs, values: Floats, countries: np.ndarray, n_years: int) -> pd.DataFrame:
     """By kind of pair, and for each country's own pairs."""
     chosen = {KINDS[kind]: pairs.kind == kind for kind in pairs.kinds}
     if len(countries) > 1:
         chosen |= {f"within {name}": pairs.within(code) for code, name in enumerate(countries)}
-    significant = correlation_pvalues(values, n_years) < 1 - level
+    significant = is_significant(values, n_years)
     rows = {
         name: (mask.sum(), values[mask].mean(), np.median(values[mask]), significant[mask].sum())
         for name, mask in chosen.items()
@@ -59,17 +57,17 @@ def correlations(
 
 
 def same_industry(
-    pairs: Pairs, series: pd.MultiIndex, values: Mapping[str, Floats], n_years: int, level: float
+    pairs: Pairs, series: pd.MultiIndex, values: Mapping[str, Floats], n_years: int
 ) -> pd.DataFrame:
     chosen = np.flatnonzero(pairs.kind == SAME_INDUSTRY)
-    ends = zip(series[pairs.first[chosen]], series[pairs.second[chosen]], strict=True)
+    ends = zip(series[pairs.row[chosen]], series[pairs.column[chosen]], strict=True)
     keys = [(industry, f"{one}, {other}") for (one, industry), (other, _) in ends]
     columns: dict[str, np.ndarray] = {}
     for name, each in values.items():
-        significant = correlation_pvalues(each[chosen], n_years) < 1 - level
+        significant = is_significant(each[chosen], n_years)
         columns |= {name: each[chosen], f"{name}_significant": np.where(significant, "*", "")}
     table = pd.DataFrame(columns, pd.MultiIndex.from_tuples(keys, names=["industry", "countries"]))
-    return table.iloc[np.argsort(pairs.industry[pairs.first[chosen]], kind="stable")]
+    return table.iloc[np.argsort(pairs.industry[pairs.row[chosen]], kind="stable")]
 
 
 def variances(fit: VarianceFit, errors: Floats | None) -> pd.DataFrame:
@@ -84,7 +82,7 @@ def variances(fit: VarianceFit, errors: Floats | None) -> pd.DataFrame:
 
 def part_tests(fit: VarianceFit, pvalues: Floats | None) -> pd.DataFrame:
     """A variance of zero is on the boundary, so the chi-square is only a guide."""
-    statistics = fit.ratios()
+    statistics = fit.likelihood_ratios()
     freedom = np.array([dropped.sum() for dropped in fit.dropped.values()])
     halved = (freedom == 1) & (statistics > 0)
     columns = {

@@ -137,12 +137,12 @@ class VarianceFit:
         self.converged = all(each.convergence.converged for each in summits)
         self.information = likelihood.evaluate(self.full.variances)[2]
 
-    def ratios(self) -> Floats:
+    def likelihood_ratios(self) -> Floats:
         """Each part's likelihood-ratio statistic."""
         gaps = np.array([2 * (self.full.loglik - each.loglik) for each in self.without.values()])
         return np.where(gaps < 1e-7, 0.0, gaps)
 
-    def drawn_ratios(self, generator: np.random.Generator) -> Floats:
+    def drawn_likelihood_ratios(self, generator: np.random.Generator) -> Floats:
         """The same on Gaussian series from each smaller model; NaN if a search fails."""
         ratios = np.full(len(self.without), np.nan)
         for place, (part, summit) in enumerate(self.without.items()):

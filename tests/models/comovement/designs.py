@@ -29,13 +29,14 @@ def panel_of(frame):
     return fx.Panel(frame, entity=KEYS[:2], time="year")
 
 
-def accounts(generator, n_years, n_industries=12, n_countries=1, strength=1.0, pattern=None):
+def accounts(generator, n_years, n_industries=12, n_countries=1, strength=1.0, shock=None):
     """Two groups with SLOPES, five instruments, and regressors that respond to the shocks."""
     shape = (n_years + 1, n_industries * n_countries)
     instruments = generator.standard_normal((shape[0], 5))
-    common = generator.standard_normal((shape[0], 1))
-    shock = 0.01 * (0.3**0.5 * common + 0.7**0.5 * generator.standard_normal(shape))
-    loadings = strength * (pattern or generator).standard_normal((2, 5, shape[1]))
+    if shock is None:
+        common = generator.standard_normal((shape[0], 1))
+        shock = 0.01 * (0.3**0.5 * common + 0.7**0.5 * generator.standard_normal(shape))
+    loadings = strength * generator.standard_normal((2, 5, shape[1]))
     scale, effort = 0.01 * (instruments @ loadings + generator.standard_normal((2, *shape)))
     scale, effort = scale + 2 * shock, effort + 2 * shock
     group = np.arange(shape[1]) % n_industries % 2
@@ -96,6 +97,7 @@ def normal(generator, covariance, n_years):
     return generator.standard_normal((n_years, len(covariance))) @ np.linalg.cholesky(covariance).T
 
 
-def comovement(growth, spent=None, n_countries=2):
+def comovement(growth, spent=None, n_countries=2, **arguments):
     table = None if spent is None else use_table(spent, n_countries)
-    return fx.Comovement(panel_of(frame_of(n_countries, g=growth)), growth="g", use_table=table)
+    panel = panel_of(frame_of(n_countries, g=growth))
+    return fx.Comovement(panel, growth="g", use_table=table, **arguments)

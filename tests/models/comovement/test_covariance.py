@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.optimize import nnls
 
 import firmext as fx
 from firmext.models.comovement.analysis import Analysis
@@ -41,9 +42,8 @@ def test_fits_with_two_tables_match_a_regression_on_every_product(
     later = spent * generator.lognormal(0, 0.3, spent.shape)
     table = pd.concat([designs.use_table(spent, year=2005), designs.use_table(later, year=2025)])
     model = fx.Comovement(designs.panel_of(designs.frame_of(g=growth)), growth="g", use_table=table)
-    result = model.fit(
-        frequency=30, constrain_border_fit=shaped, standardise=standardise, bootstrap=9
-    )
+    variants = ["constrained_borders"] * shaped + ["covariances"] * (not standardise)
+    result = model.fit(max_frequency=30, variants=variants, bootstrap=9)
     by_table = [twins.basis(designs.distances(x)[FIRST, SECOND], 9, 30) for x in (spent, later)]
     curves = np.array([by_table[year > 2015] for year in range(2000, 2040)])  # 2015 is a tie
     dummies = np.tile(DUMMIES, (40, 1, 1))
@@ -61,6 +61,8 @@ def test_fits_with_two_tables_match_a_regression_on_every_product(
     drawn = generator.integers(40, size=40)
     analysis = Analysis(model._growth, model._use_table, dict(result.specification["fit"]))
     assert_allclose(analysis.on_years(drawn)[3:5], twin(drawn)[:2], atol=1e-8)
+    plain = twin(drawn, dummies[:, :, :0], True)
+    assert_allclose(analysis.spatial.weights_on(drawn), plain, atol=1e-8)
 
 
 def test_errors_and_tests_match_plain_computations(spent, growth):
@@ -71,10 +73,17 @@ def test_errors_and_tests_match_plain_computations(spent, growth):
     without = [np.corrcoef(np.delete(growth, year, 0).T)[FIRST, SECOND] for year in range(40)]
     effects = np.linalg.lstsq(design, np.transpose(without), rcond=None)[0][:2]
     assert_allclose(result.std_errors[BORDERS], effects.std(axis=1) * np.sqrt(39))
-    assert_allclose(
-        result.conf_int().T, stats.t.interval(0.95, 39, result.params, result.std_errors)
-    )
-    assert_allclose(result.pvalues, 2 * stats.t.sf(result.tstats.abs(), 39))
+    expected = twins.interval(result.params[BORDERS], effects.T, 0.95)
+    assert_allclose(result.conf_int().loc[BORDERS], expected)
+    for name, pvalue in result.pvalues.items():  # the interval at that level just reaches zero
+        assert result.conf_int(1 - pvalue).loc[name].abs().min() < 1e-6
+
+    band = tables["covariance_function"]
+    fitted = [
+        twins.basis(band.index, 9, result.max_frequency) @ nnls(curves, r)[0] for r in without
+    ]
+    assert_allclose(band["std_error"], np.std(fitted, axis=0) * np.sqrt(39))
+    assert_allclose(tables["borders"].loc[BORDERS, ["lower", "upper"]], result.conf_int()[3:])
 
     scaled = stats.zscore(growth)
     stacked = sm.OLS((scaled[:, FIRST] * scaled[:, SECOND]).ravel(), np.tile(design, (40, 1))).fit()
@@ -90,8 +99,8 @@ def test_errors_and_tests_match_plain_computations(spent, growth):
     assert_allclose(tables["likelihood_ratio"]["statistic"], 2 * (free - held))
 
     columns = np.column_stack([distance**0, distance, distance**2, ABROAD])
-    for everything, kept in ((False, ~ALIKE), (True, ALIKE | True)):
-        ours = designs.comovement(growth, spent).fit(bootstrap=0, same_industry_pairs=everything)
+    for variants, kept in (((), ~ALIKE), ("same_industry_pairs", ALIKE | True)):
+        ours = designs.comovement(growth, spent).fit(bootstrap=0, variants=variants)
         pooled = sm.OLS(sample[FIRST, SECOND][kept], columns[kept]).fit()
         table = ours.details["regressions"].loc["pooled"]
         assert_allclose(table[["estimate", "nominal_std_error"]].T, [pooled.params, pooled.bse])
@@ -114,11 +123,11 @@ def test_the_function_and_the_borders_are_recovered(generator, n_countries, bord
 def test_the_bootstraps_have_size_and_power(generator):
     spent = designs.purchases(generator, 8)
 
-    def rejections(border, scheme="elements", samples=20):
+    def rejections(border, variants=(), samples=20):
         truth, found = designs.correlation(spent, borders=(border, border)), []
         for seed in range(samples):
             model = designs.comovement(designs.normal(generator, truth, 36), spent)
-            tables = model.fit(parts=[], bootstrap=39, seed=seed, model_bootstrap=scheme).details
+            tables = model.fit(parts=[], bootstrap=39, seed=seed, variants=variants).details
             ratio = tables["likelihood_ratio"].iloc[0]
             found.append([tables["borders"]["p"].iloc[1], *ratio[["p", "robust_p", "nominal_p"]]])
         return np.mean(np.array(found) <= 0.05, axis=0)
@@ -126,7 +135,7 @@ def test_the_bootstraps_have_size_and_power(generator):
     *drawn, chi_square = rejections(0.0)
     assert max(drawn) <= 0.2 < 0.5 < chi_square
     assert rejections(-0.15, samples=8)[0] > 0.8
-    assert rejections(-0.15, "years", samples=8)[0] == 0
+    assert rejections(-0.15, "whole_year_shocks", samples=8)[0] == 0
 
 
 def test_turbulent_years_mislead_only_the_gaussian_draws(generator):

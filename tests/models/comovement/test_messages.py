@@ -34,6 +34,7 @@ def changed(frame, row, **values):
         ({"output": "z9"}, {}, "no column 'z9'"),
         ({}, {"method": "labour"}, "needs hours="),
         ({}, {"method": "gmm"}, "method='gmm' is not known"),
+        ({}, {"cov_type": "robust"}, "cov_type='robust' is not known"),
         ({}, {"form": "value_added"}, "go together"),
         ({}, {"intermediates": ["y"]}, "intermediates names 'y'"),
         ({}, {"rescale": True}, "needs form='value_added'"),
@@ -74,10 +75,11 @@ def test_productivity_warns_of_odd_columns(frame):
     model = designs.productivity(changed(frame, 2, other=-0.1), inputs={"x": "cost", "u": "other"})
     with pytest.warns(fx.FirmextWarning, match="other is negative for industry i00 of A in 2002"):
         model.fit(method="multifactor")
-    model = designs.productivity(frame.assign(y=100 * np.exp(frame["y"])))
-    assert "name it as 'log(y)'" in model.fit().warnings[0]
+    model = designs.productivity(frame.assign(y=50 * np.exp(frame["y"])))
+    assert "write 'log(y)'" in model.fit().warnings[0]
     once = designs.productivity(frame.assign(z0=frame["year"] == 2005)).fit()
     assert any("rest on a single year" in text for text in once.warnings)
+    assert once.cov_type.startswith("classical")
 
 
 @pytest.mark.parametrize(
@@ -85,15 +87,12 @@ def test_productivity_warns_of_odd_columns(frame):
     [
         ({"parts": ["nation"]}, "Did you mean 'national'"),
         ({"parts": ["input"]}, "needs cost shares"),
-        ({"separate_inputs": ["oil"]}, "no input of the use table"),
-        ({"table_year": 1990}, "has tables for 2000"),
         ({"splines": 2}, "3 or more"),
         ({"splines": 50}, "20 at most"),
-        ({"level": 90}, "between 0 and 1"),
         ({"fixed": {"common": -1}}, "cannot be negative"),
         ({"start": {"comon": 1}}, "Did you mean 'common'"),
         ({"parts": [], "fixed": {"own[A, i00]": 0}}, "leave the covariance singular"),
-        ({"model_bootstrap": "pairs"}, "not known"),
+        ({"variants": "pairs"}, "not known"),
     ],
 )
 def test_comovement_refuses_bad_options(growth, spent, options, message):
@@ -120,8 +119,10 @@ def test_comovement_refuses_bad_series(growth, generator):
     for message, bad, arguments in cases:
         with pytest.raises(fx.FirmextError, match=message):
             fx.Comovement(designs.panel_of(bad), **{"growth": "g", **arguments})
-    with pytest.raises(fx.SpecificationError, match="frequency= needs a use_table"):
-        designs.comovement(growth).fit(frequency=40)
+    with pytest.raises(fx.SpecificationError, match="max_frequency= needs a use_table"):
+        designs.comovement(growth).fit(max_frequency=40)
+    with pytest.raises(fx.SpecificationError, match="table_year= needs a use_table"):
+        designs.comovement(growth, table_year=2000)
 
 
 def with_table(growth, table, **options):
@@ -143,6 +144,10 @@ def test_comovement_refuses_bad_tables(growth, spent):
     for message, bad in cases.items():
         with pytest.raises(fx.FirmextError, match=message):
             with_table(growth, bad)
+    with pytest.raises(fx.SpecificationError, match="no input of the use table"):
+        designs.comovement(growth, spent, separate_inputs=["oil"]).fit()
+    with pytest.raises(fx.SpecificationError, match="has tables for 2000"):
+        designs.comovement(growth, spent, table_year=1990).fit()
     panel = fx.Panel(designs.frame_of(1, g=growth[:, :6]), entity="industry", time="year")
     with pytest.raises(fx.DataError, match="several countries"):
         fx.Comovement(panel, growth="g", use_table=table)
@@ -157,12 +162,12 @@ def test_comovement_warns_of_what_it_cannot_trust(growth, spent):
         ("B has no row for the inputs i08", growth, table.query("country<'B' | input<'i08'"), {}),
         ("1 negative values", growth, changed(table, 0, value=-0.001), {}),
         ("All industries buy the same inputs", growth, table.assign(value=1), {}),
-        ("frequency is too high", growth, table, {"frequency": 1e5}),
+        ("frequency is too high", growth, table, {"max_frequency": 1e5}),
         ("not positive definite", twin, table, {"bootstrap": 3}),
-        ("a change, not a level", growth.cumsum(axis=0), table, {}),
+        ("growth= is a yearly change", growth.cumsum(axis=0), table, {}),
         ("With only 13 years", growth[:13], table, {}),
         ("draws of whole years left a series constant", growth[:4], table, {"bootstrap": 300}),
-        ("stay near one half", growth, table, {"model_bootstrap": "years", "bootstrap": 3}),
+        ("stay near one half", growth, table, {"variants": "whole_year_shocks", "bootstrap": 3}),
     ]
     for message, series, each, options in cases:
         assert message in " ".join(with_table(series, each, **options).warnings)

@@ -45,10 +45,10 @@ def test_a_table_may_be_a_file_in_the_panels_own_names(growth, spent, tmp_path):
 
 
 def test_inputs_can_be_merged(growth, spent):
-    result = designs.comovement(growth, spent).fit(separate_inputs=["i07"], bootstrap=0)
+    result = designs.comovement(growth, spent, separate_inputs=["i07"]).fit(bootstrap=0)
     merged = np.column_stack([spent[:, :6], spent[:, 7], spent[:, 6] + spent[:, 8]])
     assert_allclose(result.distances, designs.distances(merged))
-    assert_allclose(result.frequency, designs.frequency(merged))
+    assert_allclose(result.max_frequency, designs.frequency(merged))
 
 
 @pytest.mark.parametrize("entity", [["industry"], ["country", "industry"]])
@@ -130,7 +130,8 @@ def test_the_demo_finds_what_it_planted_with_instruments_by_country(tmp_path):
         table.to_csv(tmp_path / name, index=False)
     listed = '["oil_shock", "L1.oil_shock", "defence_shock", "money_shock"]'
     study = study.replace(listed, f"{{North = {listed}, South = {listed}}}").replace("1000", "20")
-    study = study.replace("[columns]\n", '[columns]\ncompare_with = {"A label" = "hours"}\n')
+    more = 'compare_with = {"A label" = "hours"}\nseparate_inputs = ["labour"]\ntable_year = 1990'
+    study = study.replace("[columns]\n", f"[columns]\n{more}\n")
     (tmp_path / "study.toml").write_text(study)
     assert main(["run", str(tmp_path / "study.toml"), "--out", str(tmp_path)]) == 0
     result = fx.load(tmp_path / "result.fxr")

@@ -6,7 +6,7 @@ from linearmodels.system import IV3SLS, IVSystemGMM
 from numpy.testing import assert_allclose, assert_array_equal
 
 import firmext as fx
-from tests.models.comovement import designs
+from tests.models.comovement import designs, twins
 
 INSTRUMENTS = [f"z{k}" for k in range(5)]
 
@@ -31,7 +31,7 @@ def test_the_system_agrees_with_linearmodels(generator, method, theirs):
     alike = [unit[3 * i + k] - unit[3 * (i % 2) + k] for i in range(2, 6) for k in (1, 2)]
     peer.add_constraints(pd.DataFrame(alike, columns=peer.param_names))
     expected = peer.fit(method=theirs, cov_type="unadjusted")
-    result = designs.productivity(frame).fit(method=method)
+    result = designs.productivity(frame).fit(method=method, cov_type="classical")
     assert_allclose(result.params, expected.params.iloc[[1, 2, 4, 5]], rtol=1e-9)
     assert_allclose(result.cov, expected.cov.iloc[[1, 2, 4, 5], [1, 2, 4, 5]], rtol=1e-8)
     assert_allclose(result.growth.dropna(), expected.resids.to_numpy().T.ravel(), atol=1e-12)
@@ -64,23 +64,51 @@ def test_instruments_remove_the_bias_of_least_squares(generator):
     assert not any("weak" in text for text in result.warnings)
 
 
-def test_in_short_samples_the_jackknife_covers_and_the_result_says_so(generator):
-    classical, corrected = [], []
+def test_instruments_are_weak_if_they_are_for_most_industries_behind_a_slope(generator):
+    frame = designs.accounts(generator, 200, 6, strength=2)
+    for industries, warns in ((["i00"], False), (["i00", "i02"], True)):
+        noise = generator.normal(0, 0.02, len(frame))
+        blurred = frame.assign(u=frame["u"].mask(frame["industry"].isin(industries), noise))
+        result = designs.productivity(blurred).fit()
+        assert bool(result.warnings) == warns
+        assert f"{len(industries)} of 12 first-stage" in (result.warnings or result.notes)[0]
+
+
+def test_in_short_samples_the_default_covers_and_the_classical_errors_warn(generator):
+    classical, default = [], []
     for _ in range(25):
-        result = designs.productivity(designs.accounts(generator, 36)).fit()
-        assert any("tables()['jackknife']" in text for text in result.warnings)
-        for hits, bounds in (
-            (classical, result.conf_int()),
-            (corrected, result.details["jackknife"]),
-        ):
+        model = designs.productivity(designs.accounts(generator, 36))
+        textbook = model.fit(cov_type="classical")
+        assert any("Prefer cov_type='jackknife'" in text for text in textbook.warnings)
+        for hits, bounds in ((classical, textbook.conf_int()), (default, model.fit().conf_int())):
             hits.append((bounds["lower"] < designs.SLOPES) & (bounds["upper"] > designs.SLOPES))
-    assert np.mean(classical) < 0.7 < 0.82 < np.mean(corrected)
+    assert np.mean(classical) < 0.7 < 0.82 < np.mean(default)
+
+
+def test_the_jackknife_matches_fits_without_each_year(generator):
+    frame = designs.accounts(generator, 16, 2)
+    result, without = designs.productivity(frame, group="industry").fit(), []
+    for year in range(16):
+        kept = {
+            industry: {role: each.drop(index=year) for role, each in equation.items()}
+            for industry, equation in equations(frame).items()
+        }
+        without.append(
+            IV3SLS(kept).fit(method="gls", cov_type="unadjusted").params.iloc[[1, 2, 4, 5]]
+        )
+    centres = 16 * result.params - 15 * np.mean(without, axis=0)
+    errors = np.std(without, axis=0) * np.sqrt(15)
+    assert_allclose(result.std_errors, errors)
+    assert_allclose(result.conf_int(0.9), twins.interval(centres, without, 0.9))
+    assert_allclose(result.tables()["constant_returns"]["t"], ((centres - 1) / errors)[::2])
 
 
 def test_slopes_of_two_countries_with_the_same_data_are_perfectly_correlated(generator):
     frame = designs.accounts(generator, 30, 4)
-    cov = designs.productivity(pd.concat([frame, frame.assign(country="B")])).fit().cov.to_numpy()
-    assert_allclose(cov[:4, 4:], cov[:4, :4])
+    model = designs.productivity(pd.concat([frame, frame.assign(country="B")]))
+    for cov_type in ("jackknife", "classical"):
+        cov = model.fit(cov_type=cov_type).cov.to_numpy()
+        assert_allclose(cov[:4, 4:], cov[:4, :4])
 
 
 def test_accounting_measures_by_hand(generator):
@@ -125,6 +153,7 @@ def test_a_fixed_slope_is_held_and_the_rest_adjust(generator):
     assert held.params[name] == 1
     assert held.std_errors.isna().tolist() == [True, False, False, False]
     assert held.overidentification.loc["A", "df"] == 17
+    assert model.fit(fixed={name: 1}).conf_int().isna().sum().tolist() == [1, 1]
     everything = model.fit(method="2sls", fixed=free.params.to_dict())
     assert_allclose(everything.growth, free.growth, atol=1e-14)
 

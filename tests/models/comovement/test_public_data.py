@@ -19,14 +19,14 @@ def test_accounting_measures(public):
     panel, model = public("usa")
     row = panel.frame.query("industry == '15t16' and year == 1961").index[0]
     close(model.fit(method="multifactor").growth[row], -0.006654131)
-    close(model.fit(method="labour").productivity[row], 0.02289503)
+    close(model.fit(method="labour").growth[row], 0.02289503)
     spread = model.fit().tables()["volatility"].loc[("USA", "(mean)"), "multifactor_sd"]
     assert round(spread, 1) == 2.4
 
 
 def test_the_american_system(public):
     model = public("usa")[1]
-    result = model.fit(method="3sls")
+    result = model.fit(method="3sls", cov_type="classical")
     tables = result.tables()
     close(result.params, [1.035019, -0.06633581, 1.025175, -0.009546312])
     close(result.std_errors, [0.06833856, 0.04351326, 0.04521043, 0.0326689])
@@ -39,7 +39,7 @@ def test_the_american_system(public):
 
     two = model.fit(method="2sls")
     close(two.params, [1.136845, -0.131589, 1.047342, 0.02432309])
-    close(two.std_errors.iloc[0], 0.1077602)
+    close(two.tables()["jackknife"]["classical_std_error"].iloc[0], 0.1077602)
     added = model.fit(form="value_added", intermediates=["log(iim_qi)", "log(iis_qi)"])
     close(added.params, [0.3394815, -0.03704362, 0.2746012, 0.04471165])
 
@@ -108,7 +108,9 @@ def test_comovement(public, real_data, name):
     tables, more = result.tables(), wider.tables()
 
     food = result.distances["USA", "15t16"]
-    close([food[partner, "15t16"], food["USA", "17t19"], result.frequency], expected["distance"])
+    close(
+        [food[partner, "15t16"], food["USA", "17t19"], result.max_frequency], expected["distance"]
+    )
     kinds = ["within USA", f"within {partner}", "same_industry", "other_industry"]
     close(tables["correlations"].loc[kinds, "mean"], expected["means"])
     significant = tables["measures"]["same_industry_significant"]
@@ -137,7 +139,7 @@ def test_comovement(public, real_data, name):
     ]
     close(np.ravel([row[borders] for row in rows]), expected["borders"])
     border = tables["borders"].loc[borders[1]]
-    assert_allclose(border[["lower", "upper"]].astype(float), expected["interval"], atol=0.02)
+    assert_allclose(border.filter(like="bootstrap"), expected["interval"], atol=0.02)
     assert border["p"] < 0.02
 
     if name == "japan":

@@ -86,7 +86,7 @@ def test_input_variances_are_recovered(generator):
     growth = factors(generator, 500, 12, common=0, industry=0, own=0.5)
     growth += generator.normal(0, 0.6**0.5, (500, 3)) @ shares.T
     frame = designs.frame_of(g=growth, **dict(zip("abc", shares.T, strict=True)))
-    model = fx.Comovement(designs.panel_of(frame), growth="g", shares=list("abc"))
+    model = fx.Comovement(designs.panel_of(frame), growth="g", cost_shares=list("abc"))
     variances = model.fit(bootstrap=0).tables()["variances"]["estimate"]
     assert_allclose(variances.filter(like="national"), 0.2, atol=4 * 0.024)
     assert_allclose(variances.filter(like="input"), 0.6, atol=4 * 0.08)
@@ -138,6 +138,8 @@ def test_a_search_that_stops_short_says_so(generator):
 
 def test_parts_that_are_alike_are_reported(generator):
     frame = designs.frame_of(g=factors(generator, 40, 4, common=1), a=0.3, b=0.7)
-    result = fx.Comovement(designs.panel_of(frame), growth="g", shares=["a", "b"]).fit(bootstrap=0)
+    result = fx.Comovement(designs.panel_of(frame), growth="g", cost_shares=["a", "b"]).fit(
+        bootstrap=0
+    )
     assert any("cannot be told apart" in text for text in result.warnings)
     assert result.details["variances"]["std_error"].isna().all()

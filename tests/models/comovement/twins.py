@@ -43,3 +43,15 @@ def stacked_fit(growth, curves, dummies, *, shaped, standardise=True):
         np.full(dummies.shape[2], -np.inf), np.full(curves.shape[2], 0 if shaped else -np.inf)
     ]
     return optimize.lsq_linear(design, products, (lower, np.inf), method="bvls", tol=1e-14).x
+
+
+def interval(centres, without, level):
+    """The jackknife's, from the estimates without each year, with Johnson's term on one side."""
+    count = len(without)
+    quantile, errors = (
+        stats.t.ppf((1 + level) / 2, count - 1),
+        np.std(without, 0) * (count - 1) ** 0.5,
+    )
+    shift = -stats.skew(without) / count**0.5 * (2 * quantile**2 + 1) / 6
+    ends = [centres + errors * (side * quantile + more) for side in (-1, 1) for more in (0, shift)]
+    return np.column_stack([np.min(ends, axis=0), np.max(ends, axis=0)])
