@@ -6,6 +6,7 @@ Anything else is a node: an object whose "type" says how to rebuild it.
 
 import dataclasses
 import math
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -137,6 +138,11 @@ def _objects(shape: tuple[int, ...], items: tuple[Any, ...]) -> np.ndarray:
     return np.fromiter(items, dtype=object, count=len(items)).reshape(shape)
 
 
+def _respelt(text: str) -> str:
+    """A yearly frequency as this pandas spells it: A-DEC up to pandas 2.1, and then Y-DEC."""
+    return re.sub("[AY](?=-[A-Z]{3})", pd.Period("2000", "Y").freqstr[0], text)
+
+
 def _series(values: Any, index: pd.Index | None = None, name: Any = None) -> pd.Series:
     return pd.Series(values, index, dtype=values.dtype, name=name)  # the dtype is not inferred
 
@@ -153,7 +159,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "frame": _frame,
     "series": _series,
     "categorical": pd.Categorical.from_codes,
-    "extension": lambda dtype, items: pd.Series(list(items), dtype=dtype).array,
+    "extension": lambda dtype, items: pd.Series(list(items), dtype=_respelt(dtype)).array,
     "index": lambda name, values: pd.Index(_series(values), values.dtype).set_names([name]),
     "range_index": lambda name, range: pd.RangeIndex(*range, name=name),
     "multi_index": lambda levels, codes: pd.MultiIndex(
@@ -162,6 +168,6 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "na": lambda: pd.NA,
     "nat": lambda: pd.NaT,
     "timestamp": lambda text: pd.Timestamp(text),
-    "period": lambda text, frequency: pd.Period(text, frequency),
+    "period": lambda text, frequency: pd.Period(text, _respelt(frequency)),
     "interval": lambda ends, closed: pd.Interval(*ends, closed=closed),
 }

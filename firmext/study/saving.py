@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 import zipfile
 from functools import cache
 from typing import Any, BinaryIO
@@ -93,7 +94,8 @@ def _unpack(file: BinaryIO) -> Record:
             if excess := _excess({each.filename: each.file_size for each in archive.infolist()}):
                 raise DataError(f"The file is too large: {excess}. {_UNREADABLE}")
             manifest = _manifest(archive)
-            if manifest["firmext_version"] != __version__:  # it may hold kinds or fields we lack
+            if _release(manifest["firmext_version"]) > _release(__version__):
+                # It may hold kinds or fields that we lack.
                 fault = f"The file is damaged, or too new. {_upgrade(manifest)}"
 
             @cache
@@ -140,6 +142,10 @@ def _manifest(archive: zipfile.ZipFile) -> dict[str, Any]:
     if manifest["format_version"] > FORMAT_VERSION:
         raise DataError(f"The file has a newer format. {_upgrade(manifest)}")
     return manifest
+
+
+def _release(version: str) -> list[int]:
+    return [int(part) for part in re.findall(r"\d+", version)[:3]]
 
 
 def _upgrade(manifest: dict[str, Any]) -> str:

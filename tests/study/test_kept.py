@@ -6,12 +6,21 @@ import pytest
 
 import firmext as fx
 from firmext.models.registry import MODELS
-from tests.study.keep import SAVED, plain_tables
+from tests.study.keep import SAVED, fields_by_kind, plain_tables
 
 
 @pytest.mark.parametrize("model", list(MODELS))
 def test_every_model_has_a_kept_file(model):
     assert list(SAVED.glob(f"{model}-*.fxr")), f"Run: python -m tests.study.keep {model}"
+
+
+def test_records_keep_their_names_and_fields_and_new_fields_have_defaults():
+    lists, today = sorted(SAVED.glob("fields-*.json")), fields_by_kind()
+    assert lists, "Run: python -m tests.study.keep"
+    for file in lists:
+        for kind, kept in json.loads(file.read_text()).items():
+            required = {name for name, needed in today[kind].items() if needed}
+            assert required <= set(kept) <= set(today[kind]), (file.name, kind)
 
 
 @pytest.mark.filterwarnings("ignore::firmext.FirmextWarning")

@@ -2,6 +2,9 @@ import dataclasses
 import io
 import json
 import os
+import re
+import subprocess
+import sys
 import zipfile
 from contextlib import suppress
 from pathlib import Path
@@ -103,6 +106,15 @@ def rewrite(file, changed):
             archive.writestr(name, each)
 
 
+@pytest.mark.parametrize("spelling", [b"A-DEC", b"Y-DEC"])
+def test_years_open_whichever_pandas_saved_them(file, spelling):
+    fx.save(record := holding(INDEXES["periods"]), file)
+    manifest, count = re.subn(b"[AY]-DEC", spelling, members(file)["manifest.json"])
+    assert count
+    rewrite(file, {"manifest.json": manifest})
+    assert_same(fx.load(file), record)
+
+
 def test_the_format_is_as_documented(file):
     fx.save(holding([np.arange(2), np.nan]), file)
     assert np.load(io.BytesIO(members(file)["arrays/0.npy"])).tolist() == [0, 1]
@@ -127,6 +139,7 @@ def test_the_format_is_as_documented(file):
         ({"format_version": 2, "firmext_version": "9.0"}, "newer format.*firmext 9.0.*Upgrade"),
         ({"content": {"type": "record", "kind": "Path", "fields": {}}}, "damaged"),
         ({"content": {"type": "novel"}, "firmext_version": "9.0"}, "too new.*Upgrade"),
+        ({"content": {"type": "novel"}, "firmext_version": "0.0.1"}, "damaged, or was not"),
         ({"content": 1}, "damaged"),
     ],
 )
@@ -166,6 +179,22 @@ def test_a_result_keeps_the_version_that_computed_it(file):
     del manifest["content"]["fields"]["firmext_version"]
     rewrite(file, {"manifest.json": json.dumps(manifest)})
     assert fx.load(file).firmext_version == "0.0.2"
+
+
+def test_load_knows_every_kind_of_record_in_a_fresh_process():
+    script = """
+import importlib, pkgutil, firmext
+from firmext.models.registry import import_all
+from firmext.records import Record
+firmext.load, import_all()
+known = set(Record.kinds)
+for module in pkgutil.walk_packages(firmext.__path__, "firmext."):
+    if module.name != "firmext.__main__":
+        importlib.import_module(module.name)
+print(sorted(Record.kinds.keys() - known))
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert run.stdout.strip() == "[]"
 
 
 def test_a_missing_file_and_a_folder_are_refused(tmp_path):
