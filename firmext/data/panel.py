@@ -59,6 +59,18 @@ class Panel:
                 f"Panel takes a pandas DataFrame, not {type(frame).__name__}. "
                 "To read a file, use firmext.read_panel."
             )
+        self._adopt(frame.copy(), entity, time, time_step, exit, gaps)
+
+    def _adopt(
+        self,
+        frame: pd.DataFrame,
+        entity: str | Sequence[str],
+        time: str,
+        time_step: int,
+        exit: str | None,
+        gaps: str,
+    ) -> None:
+        """Set the panel up on a frame that nothing else holds."""
         if len(frame) == 0:
             raise DataError("The data have no rows.")
         self._entity = listed("entity", entity)
@@ -66,7 +78,7 @@ class Panel:
             raise SpecificationError("time must name one column, which entity does not name.")
         self._time = time
         self._index = frame.index
-        self._frame = frame.copy()
+        self._frame = frame
         for key in (*self._entity, time):
             if key not in frame.columns and key in frame.index.names:
                 self._frame[key] = frame.index.get_level_values(key)
@@ -217,11 +229,13 @@ class Panel:
     def _labels(self) -> pd.Index:
         return self._index if len(self) == len(self._index) else self._index[self._rows]
 
-    def _renumbered(self) -> Panel:
-        """The panel with its rows labelled from 0, while messages keep the present labels."""
-        renumbered = copy.copy(self)
-        renumbered._index = pd.RangeIndex(len(self._index))
-        return renumbered
+    @classmethod
+    def _of_file(cls, frame: pd.DataFrame, **options: Any) -> Panel:
+        """A panel on a frame just read. Rows count from 0, while messages keep the file's rows."""
+        panel = cls.__new__(cls)
+        panel._adopt(frame, **options)
+        panel._index = pd.RangeIndex(len(frame))
+        return panel
 
     def _column(self, argument: str) -> columns.Column:
         return columns.evaluate(self._frame, argument, self._locate)

@@ -101,8 +101,9 @@ def read_panel(
         member=member,
     )
     with concerning(file):
-        panel = Panel(frame, entity=entity, time=time, time_step=time_step, exit=exit, gaps=gaps)
-    return panel._renumbered()
+        return Panel._of_file(
+            frame, entity=entity, time=time, time_step=time_step, exit=exit, gaps=gaps
+        )
 
 
 def read_table(

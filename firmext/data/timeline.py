@@ -36,9 +36,9 @@ def read_timeline(
     year = _years(frame, entity, time, step)
     period = (year - year.min()) // step
     place = plant * (period.max() + 1) + period
-    order = np.arange(place.size) if (place[1:] > place[:-1]).all() else np.argsort(place)
-    sorted_year = year[order]
-    same_plant = np.diff(plant[order]) == 0
+    order, sort, position = _sorting(place)
+    sorted_year = year[sort]
+    same_plant = np.diff(plant[sort]) == 0
     distance = np.diff(sorted_year)
     repeated = np.flatnonzero(same_plant & (distance == 0))
     if repeated.size:
@@ -55,8 +55,6 @@ def read_timeline(
     spell = np.cumsum(is_first) - 1
     born = sorted_year[is_first][spell]
 
-    position = np.empty_like(order)
-    position[order] = np.arange(order.size)
     if exit is None:
         exits = np.where(sorted_year == year.max(), np.nan, is_last)[position]
     else:
@@ -71,6 +69,16 @@ def read_timeline(
         exit=exits,
         age=np.where(born == year.min(), np.nan, (sorted_year - born) // step + 1)[position],
     )
+
+
+def _sorting(place: Ints) -> tuple[Ints, Ints | slice, Ints | slice]:
+    """The rows in order, and indices that sort an array and undo that: slices if it is sorted."""
+    rows = np.arange(place.size)
+    if (place[1:] > place[:-1]).all():
+        return rows, slice(None), slice(None)
+    order, position = np.argsort(place), np.empty_like(rows)
+    position[order] = rows
+    return order, order, position
 
 
 def _plant_codes(frame: pd.DataFrame, entity: Sequence[str]) -> Ints:
