@@ -5,13 +5,13 @@ import string
 import unicodedata
 from collections.abc import Collection, Hashable, Sequence
 from functools import cached_property
-from itertools import filterfalse, islice
+from itertools import filterfalse
 
 import numpy as np
 import pandas as pd
 
 from firmext.data.files import warn
-from firmext.data.ids import INTEGER, ROUNDED, alike, as_integers
+from firmext.data.ids import INTEGER, ROUNDED, SLIPS, TOTAL, alike, as_integers
 from firmext.records import Ints
 
 #: How Stata, SAS, R, SQL and spreadsheets write a missing number, in lower case.
@@ -141,23 +141,31 @@ class Cells:
         return pd.Series(spread, self.index, name=self.name, copy=False)
 
     def _warn_of_doubtful_ids(self) -> None:
-        """Name rows, not ids, since a report repeats these warnings."""
-        odd, doubt = list(filterfalse(str.isdigit, self.written)), None
+        odd = list(filterfalse(str.isdigit, self.written))
+
+        def place(cell: str) -> str:
+            return f"column {self.name!r} has an id at row {self.row(self.written.index(cell))}"
+
         if rounded := next(filter(ROUNDED.fullmatch, (cell for cell in odd if "+" in cell)), None):
-            doubt = (
-                f"an id at row {self.row(self.written.index(rounded))} with an exponent, which a "
-                "spreadsheet has rounded. Export the ids again, as text"
+            warn(
+                f"Different plants may have merged: {place(rounded)} with an exponent, which a "
+                "spreadsheet has rounded. Export the ids again, as text."
             )
-        elif mark := _lone_mark(odd, len(self.written)):
-            doubt = f"the id {mark} among numbers. If it means a missing id, remove those rows"
-        if doubt:
-            warn(f"Different plants may have merged: column {self.name!r} has {doubt}.")
+        if mark := _lone_mark(odd, len(self.written)):
+            warn(
+                f"Different plants may have merged: {place(mark)} that looks like a missing value, "
+                "among numbers. If it means a missing id, remove those rows."
+            )
+        if total := next(filter(TOTAL.fullmatch, odd), None):
+            warn(
+                f"A sum of other rows may count as a plant: {place(total)} that means a total. If "
+                "such rows add up the others, remove them."
+            )
         if pair := alike(odd):
-            first, second = (self.row(self.written.index(odd[place])) for place in pair)
+            first, second = (self.row(self.written.index(odd[each])) for each in pair)
             warn(
                 f"The codes in column {self.name!r} at rows {first} and {second} differ only in "
-                "letter case, letter width or a final point, and count as two. If they are one, "
-                "spell them alike."
+                f"{SLIPS}, and count as two. If they are one, spell them alike."
             )
 
     def _around_strays(self, decimal: str) -> list[str]:
@@ -178,9 +186,11 @@ class Cells:
 
 def _lone_mark(odd: list[str], count: int) -> str | None:
     """The mark of a missing value among ids that are otherwise numbers, if there is one."""
-    words = list(islice((cell for cell in odd if not cell.endswith(".0")), count // 10 + 1))
-    is_mark = 0 < 10 * len(words) < count and words[0].lower() in MISSING - {"", "."}
-    return words[0] if is_mark else None
+    words = (cell for cell in odd if not cell.endswith(".0"))
+    first = next(words, "")
+    if first.lower() not in MISSING - {"", "."}:
+        return None
+    return first if 10 * (1 + len(list(words))) < count else None
 
 
 def _tidied(cell: str) -> str:

@@ -99,7 +99,10 @@ def reading_as(kind: str) -> Iterator[None]:
 
 
 def warn(message: str) -> None:
-    """Warn at the user's own line, however deep the reader is."""
+    """Warn at the user's own line, however deep the reader is.
+
+    A study's report repeats the message. So it may name a column and a row's number, but no cell.
+    """
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

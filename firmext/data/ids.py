@@ -8,6 +8,9 @@ from decimal import Decimal
 #: A whole number that loses nothing as an integer, or as a float beside a missing value.
 INTEGER = re.compile(r"0|-?[1-9][0-9]{0,14}")
 ROUNDED = re.compile(r"\d(?:[.,]\d+)?E\+\d\d", re.IGNORECASE)
+TOTAL = re.compile(r"(grand )?(total(e?s?| general)|sum|summe|gesamt|合计|合計|итого):?", re.I)
+#: What ``loosely`` overlooks, for messages.
+SLIPS = "letter case, letter width, spaces or a final point"
 
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:([.,\s'’])\d{3}(?:\1\d{3})*)?|0")
 _ZEROS = re.compile(r"[.,]0+$")
@@ -24,8 +27,9 @@ def as_integers(ids: Sequence[str]) -> list[str] | None:
 
 
 def loosely(cells: Sequence[str]) -> list[str]:
-    """Codes without what a typist varies: letter case, the width of letters, and a final point."""
+    """Codes without what a typist varies."""
     text = unicodedata.normalize("NFKC", "\0".join(cells)).casefold()
+    text = "".join(text.split())
     return f"{text}\0".replace(".\0", "\0").split("\0")[:-1]
 
 

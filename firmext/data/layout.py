@@ -10,13 +10,13 @@ from collections.abc import Callable, Sequence
 from firmext.data.cells import MISSING, is_number
 from firmext.data.columns import folded
 from firmext.data.files import Request
+from firmext.data.ids import TOTAL
 from firmext.errors import DataError, suggest
 
 TITLE_ROWS = 100  #: the header is looked for in this many rows
 _UNIT_ROWS = 3
 _NUMERALS = "0123456789.,+- "
 _NOTE = re.compile(r"[#*]|[^\W\d][\w .]*:( |$)|(\(\w\)|\[\w\]|\w[/)]) \w")  # "Source: ", "(1) In"
-_SUM = re.compile(r"(grand )?(total[es]?|total general|sum|summe|gesamt|合计|合計|итого):?", re.I)
 
 Row = Sequence[str]
 
@@ -86,7 +86,7 @@ def _is_sum(row: Row, names: Row, request: Request) -> bool:
     cells = dict(zip(names, row, strict=False))
     first = next(cell for cell in row if cell.strip())
     keyed = all(map(cells.get, request.keys or names)) and cells.get(request.time or "") != first
-    return bool(_SUM.fullmatch(first)) and not keyed
+    return bool(TOTAL.fullmatch(first)) and not keyed
 
 
 def _is_units(row: Row, below: Row, names: Row, request: Request) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from importlib import resources
@@ -19,6 +20,7 @@ from firmext.estimation.counterfactual import Counterfactual
 from firmext.estimation.groups import Groups
 from firmext.estimation.result import Result
 from firmext.study.exhibits import Exhibit, exhibits_of
+from firmext.study.plan import Study
 from firmext.study.writing import write
 
 _EXACT = (
@@ -78,23 +80,40 @@ def render(
     result: Result | Groups,
     counterfactuals: Mapping[str, Counterfactual | str],
     other_warnings: Sequence[str] = (),
+    study: Study | None = None,
 ) -> str:
     """Return the page. A counterfactual that was refused is given as the reason."""
     import jinja2
 
-    experiments = [_experiment(name, each) for name, each in counterfactuals.items()]
+    experiments = [
+        _experiment(name, each, study.counterfactuals[name] if study else {})
+        for name, each in counterfactuals.items()
+    ]
     if isinstance(result, Groups):
         groups = [_estimation("Group", each, result._name(key)) for key, each in result.items()]
         sections = [_overview(result), *experiments, *groups]
     else:
         stages = [_estimation("Earlier stage", stage) for stage in _earlier(result)]
         sections = [*_around(_estimation("Results", result), experiments), *stages]
+    if study:
+        facts = {"Data": _settings(study.origin), **sections[0].facts}
+        sections[0] = replace(sections[0], facts=facts)
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
+    environment.filters["for_readers"] = _for_readers
     template = resources.files(__package__).joinpath("report.html").read_text("utf-8")
     return environment.from_string(template).render(
         sections=sections, warnings=_warnings(sections, other_warnings), version=__version__
+    )
+
+
+def _for_readers(remark: str) -> str:
+    """A remark that points to a table by its Python name, with the table's heading instead."""
+    return re.sub(
+        r"tables\(\)\['(\w+)'\]",
+        lambda match: f"the table “{match[1].replace('_', ' ').capitalize()}”",
+        remark,
     )
 
 
@@ -167,20 +186,24 @@ def _overview(groups: Groups) -> Section:
     return Section("Results", groups.title, warnings=groups.warnings, exhibits=exhibits)
 
 
-def _experiment(name: str, outcome: Counterfactual | str) -> Section:
+def _experiment(name: str, outcome: Counterfactual | str, keywords: Mapping[str, Any]) -> Section:
+    options = _settings({key: value for key, value in keywords.items() if key != "checkpoint"})
     if isinstance(outcome, str):
         refusal = f"This counterfactual was not computed. {outcome}"
-        return Section("Counterfactual", name, (refusal,), (refusal,))
+        return Section("Counterfactual", name, (refusal,), (refusal,), options=options)
     tables, captions = outcome.tables(), dict(outcome._captions())
     if (bands := with_bands(outcome)) is None:
         precision = _EXACT
     else:
+        units = captions.get(next(iter(tables)), "")  # the first table holds the outcomes
         tables["bands"] = bands
-        captions["bands"] = "The main outcomes, each above its band where the draws give one."
+        captions["bands"] = (
+            f"The main outcomes, each above its band where the draws give one. {units}".strip()
+        )
         precision = f"{outcome._precision()} A number without a band is that at the estimates."
     exhibits = exhibits_of(tables, outcome.figures(), captions)
     paragraphs = (outcome.title.removesuffix(".") + ".", precision)
-    return Section("Counterfactual", name, paragraphs, outcome.warnings, exhibits=exhibits)
+    return Section("Counterfactual", name, paragraphs, outcome.warnings, {}, options, exhibits)
 
 
 def with_bands(outcome: Counterfactual) -> pd.DataFrame | None:
@@ -213,7 +236,7 @@ def _setting(value: object) -> str:
             return "yes" if value else "no"
         case str() | int() | float():
             return str(value)
-        case tuple() if len(value) <= _LONGEST_LIST:
+        case tuple() | list() if len(value) <= _LONGEST_LIST:
             return ", ".join(map(_setting, value))
         case Mapping():
             return "; ".join(f"{key}: {text}" for key, text in _settings(value).items())

@@ -79,6 +79,7 @@ class Study:
     panel: Panel
     step: Step
     counterfactuals: dict[str, Table]  #: keywords, by name
+    origin: Table  #: the files and the chosen rows, by label
 
 
 def read_study(path: Path) -> Study:
@@ -90,7 +91,8 @@ def read_study(path: Path) -> Study:
         counterfactuals = _read_counterfactuals(table.get("counterfactual", []), step, path.parent)
     panel = sources.build_panel(table["data"], path.parent)
     with concerning(path):
-        return Study(panel, step.prepared(panel, path.parent), counterfactuals)
+        step = step.prepared(panel, path.parent)
+    return Study(panel, step, counterfactuals, sources.describe(table["data"], panel))
 
 
 def _read_toml(path: Path) -> Table:
@@ -151,8 +153,9 @@ def _read_counterfactuals(tables: list[Table], step: Step, folder: Path) -> dict
             if "by" in step.options:
                 raise SpecificationError("It needs one economy. Remove by from [fit].")
             keywords = dict(table)
-            name = keywords.pop("name", f"Counterfactual {number}")
+            name = keywords.pop("name", "")
             check_type("name", name, str)
+            name = name.strip() or f"Counterfactual {number}"
             check_counterfactual(economy, keywords)
             if name in named:
                 raise SpecificationError(f"An earlier one is named {name!r} too. Rename one.")

@@ -26,11 +26,6 @@ from firmext.study.writing import make_folder, write
 #: A spreadsheet takes a cell that starts with one of these for a formula, or drops the character.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
-_READ_WITH_WARNINGS = (
-    "Reading the data raised warnings, which the command printed as it began. They are not "
-    "repeated here, since they may quote the data."
-)
-
 
 def run(
     path: Path, out: Path, *, scheduler: str | None = None, checkpoint: Path | None = None
@@ -38,7 +33,7 @@ def run(
     """Run a study file into a folder. Return the counterfactuals that were refused, by name."""
     with _collected() as on_reading:
         study = read_study(path)
-    for text in dict.fromkeys(on_reading):  # they may quote a file's cells, so no output holds them
+    for text in dict.fromkeys(on_reading):  # at once, since the fit may be long, or fail
         print(f"firmext: Warning: {text}", file=sys.stderr)
 
     with nullcontext() if scheduler is None else on_cluster(scheduler):
@@ -52,8 +47,8 @@ def run(
         with suppress(OSError):  # or a run that is stopped would leave it beside newer estimates
             (out / "report.html").unlink()
         outcomes, refused = _run_counterfactuals(result, study.counterfactuals, checkpoint)
-    raised += [_READ_WITH_WARNINGS] if on_reading else []
-    write(out / "report.html", page.render(result, outcomes, raised).encode())
+    raised = on_reading + raised
+    write(out / "report.html", page.render(result, outcomes, raised, study).encode())
 
     _print_summaries(result, outcomes, raised)
     print(f"\nWrote {out / 'report.html'}, with estimates.csv and result.fxr beside it.")

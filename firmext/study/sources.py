@@ -10,7 +10,7 @@ import pandas as pd
 from firmext import checks
 from firmext.data import Panel, columns, read_panel
 from firmext.data.files import warn
-from firmext.data.ids import loosely
+from firmext.data.ids import SLIPS, loosely
 from firmext.data.reading import read_table
 from firmext.errors import DataError, SpecificationError, concerning, suggest
 from firmext.records import Bools
@@ -54,6 +54,23 @@ def build_panel(data: Table, folder: Path) -> Panel:
         for total in totals:
             panel = panel.total(**total)
     return panel
+
+
+def describe(data: Table, panel: Panel) -> Table:
+    """Where a panel came from, for the report. Values that pick a single plant are withheld."""
+    years = panel._timeline.year[panel._rows]
+    ids = [columns.require(panel._frame, name) for name in columns.listed("entity", panel.entity)]
+    where = {}
+    for name, wanted in data.get("where", {}).items():
+        plants = pd.DataFrame(dict(enumerate([columns.require(panel._frame, name), *ids])))
+        fewest = plants.drop_duplicates()[0].value_counts().min()
+        where[name] = wanted if fewest > 1 else "withheld"
+    return {
+        "File": Path(data["path"]).name,
+        "Joined": [Path(join["path"]).name for join in data.get("join", ())],
+        "Rows with": where,
+        "Periods": f"{years.min()} to {years.max()}",
+    }
 
 
 def _locate(folder: Path, path: str) -> Path:
@@ -132,6 +149,6 @@ def _warn_of_near_misses(column: pd.Series, chosen: Bools) -> None:
         if loose in wanted:
             warn(
                 f"where leaves out row {row}, whose {column.name} differs from a chosen value only "
-                "in letter case, letter width or a final point. To keep it, list both spellings."
+                f"in {SLIPS}. To keep it, list both spellings."
             )
             return

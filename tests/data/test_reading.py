@@ -102,7 +102,7 @@ def test_ids_that_are_whole_numbers_are_integers(read, ids):
     assert read(table(*ids, key=True)).frame["plant"].tolist() == [7, 1001]
 
 
-@pytest.mark.parametrize("other", ["ACME", "Acme.", "Ａｃｍｅ"])
+@pytest.mark.parametrize("other", ["ACME", "Acme.", "Ac me", "Ａｃｍｅ"])
 def test_ids_that_may_be_one_mistyped_raise_a_warning_that_names_neither(read, other):
     with pytest.warns(fx.FirmextWarning, match="at rows 3 and 4 differ only") as caught:
         assert read(table("b", "Acme", other, key=True)).frame["plant"].nunique() == 3
@@ -126,8 +126,9 @@ def test_a_no_break_space_does_not_split_a_plant(read):
     assert read("plant,year\nA B,2000\nA\u00a0B,2001").frame["plant"].tolist() == ["A B"] * 2
 
 
-def test_a_plant_named_total_is_kept(read):
-    assert len(read(CLEAN + "Total,2000,99")) == 4
+def test_a_plant_named_total_is_kept_with_a_warning(read):
+    with pytest.warns(fx.FirmextWarning, match="means a total"):
+        assert len(read(CLEAN + "Total,2000,99")) == 4
 
 
 def test_ids_with_too_few_digits_shown_raise_a_warning(read):

@@ -16,19 +16,23 @@ CHROMIUM = next(
 )
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="needs Chromium on the path")
 
-#: The report allows no script, so this page measures it from outside: on a desktop and a phone.
+#: The report allows no script, so this page measures it from outside: on three screens.
 PROBE = """
 <iframe src="report.html" width="1280" height="900"></iframe>
+<iframe src="report.html" width="1024" height="900"></iframe>
 <iframe src="report.html" width="400" height="900"></iframe>
 <pre></pre>
 <script>
-onload = () => document.querySelector("pre").textContent = JSON.stringify([0, 1].map(number => {
+const answer = document.querySelector("pre");
+onload = () => answer.textContent = JSON.stringify([0, 1, 2].map(number => {
   const page = frames[number].document, all = selector => [...page.querySelectorAll(selector)];
   return {
     text: page.body.innerText,
     markup: all("b, script, link:not([href^='data:'])").length,
     images: all("img").map(each => each.naturalWidth),
     overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
+    clipped: all(".numbers > div").filter(each => each.scrollWidth > each.clientWidth + 1)
+      .map(each => each.closest("article").querySelector("h3").textContent),
     fetched: frames[number].performance.getEntriesByType("resource").map(each => each.name),
     broken: all("a").filter(each => !page.getElementById(each.hash.slice(1))).length,
     first: page.querySelector("main").firstElementChild.id,
@@ -56,7 +60,9 @@ def test_the_report_shows_whole_with_no_network(demo, tmp_path):
     run = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True)
     assert "Content Security Policy" not in run.stderr  # nothing was asked for and refused
     result = fx.load(demo.folder / "result.fxr")
-    for view in json.loads(html.unescape(re.search("<pre>(.*?)</pre>", run.stdout, re.DOTALL)[1])):
+    views = json.loads(html.unescape(re.search("<pre>(.*?)</pre>", run.stdout, re.DOTALL)[1]))
+    assert [view["clipped"] for view in views[:2]] == [[], []]  # on a phone, tables scroll
+    for view in views:
         assert (view["markup"], view["broken"], view["overflow"], view["fetched"]) == (0, 0, 0, [])
         assert len(view["images"]) >= len(result.figures())
         assert all(view["images"])

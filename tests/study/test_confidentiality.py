@@ -96,16 +96,40 @@ def test_the_search_for_disclosures_finds_each_kind():
         assert expected in disclosures(list(arrays_in(leak)), rows)
 
 
-def test_a_warning_that_quotes_the_file_stays_out_of_the_outputs(tmp_path, capsys):
-    ids = ["9.18273E+15", "9.18273E+15", "2", "2", "3"]
-    toy.plants().assign(plant=ids).to_csv(tmp_path / "plants.csv", index=False)
-    (tmp_path / "study.toml").write_text(toy.STUDY)
-    assert main(["run", str(tmp_path / "study.toml"), "--out", str(tmp_path)]) == 0
-    printed = capsys.readouterr()
-    assert ids[0] in printed.err
-    for text in (printed.out, (tmp_path / "report.html").read_text("utf-8")):
+def outputs(folder, capsys, ids, study=toy.STUDY):
+    """What a study of these plants prints to each stream, and its report."""
+    rows = pd.DataFrame({"plant": ids, "year": range(len(ids)), "sales": 1.5, "name": ids})
+    rows.assign(industry=311).to_csv(folder / "plants.csv", index=False)
+    (folder / "study.toml").write_text(study)
+    assert main(["run", str(folder / "study.toml"), "--out", str(folder)]) == 0
+    texts = (*capsys.readouterr(), (folder / "report.html").read_text("utf-8"))
+    return [" ".join(text.split()) for text in texts]
+
+
+@pytest.mark.parametrize(
+    ("ids", "warning"),
+    [
+        (["9.18273E+15", "2"], "at row 2 with an exponent"),
+        (["#N/A", *range(20)], "at row 2 that looks like a missing value"),
+        (["Gesamt", "2"], "at row 2 that means a total"),
+        (["Acme", "ACME"], "at rows 2 and 3 differ only in"),
+    ],
+)
+def test_a_warning_about_ids_is_reported_with_rows_and_no_id(tmp_path, capsys, ids, warning):
+    for text in outputs(tmp_path, capsys, ids):
+        assert warning in text
         assert ids[0] not in text
-        assert "Reading the data raised warnings" in text
+
+
+@pytest.mark.parametrize("column", ["plant", "name"])
+def test_the_report_gives_the_sample_but_no_value_that_picks_a_plant(tmp_path, capsys, column):
+    where = f'where = {{industry = 311, {column} = ["Acme", "Bolt"]}}\n[columns]'
+    study = toy.STUDY.replace("[columns]", where)
+    *_, page = outputs(tmp_path, capsys, ["Acme", "Bolt", "Cask"], study)
+    assert f"<dd>industry: 311; {column}: withheld</dd>" in page
+    assert "<dt>File</dt><dd>plants.csv</dd>" in page
+    assert "<dt>Periods</dt><dd>0 to 1</dd>" in page
+    assert "Acme" not in page
 
 
 def test_a_failed_group_does_not_name_its_row():

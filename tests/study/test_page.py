@@ -60,6 +60,12 @@ def test_a_heading_is_spelt_as_in_its_caption(page, monkeypatch):
     assert "<h3>Mean-Values</h3>" in page(toy.fit())
 
 
+def test_a_warning_points_to_a_table_by_its_heading(page):
+    text = page(toy.fit(warn="See tables()['mean_values']."))
+    assert "See the table “Mean values”." in text
+    assert "<h3>Mean values" in text
+
+
 def test_a_wide_table_is_split_and_loses_no_column(page, monkeypatch):
     wide = pd.DataFrame({f"c{number}": [number + 0.5] for number in range(30)}, ["only"])
     monkeypatch.setattr(toy.MeansResult, "_tables", lambda _: {"wide": wide, "none": wide[[]]})
