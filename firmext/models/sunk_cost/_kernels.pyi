@@ -39,15 +39,14 @@ class Choices:
     def at_points(
         self, cell: Ints, past: Ints, exports: Ints, edges: Ints, x1: Floats, x2: Floats
     ) -> Floats: ...
+    def staying_out(self, x1: Floats, x2: Floats, cell: Ints, past: Ints, spare: int) -> Floats: ...
     def filter(
         self,
         histories: Any,
         law: Sequence[float],
-        x1: Floats,
         x2: Floats,
         slot: Ints,
-        slot_cell: Ints,
-        slot_past: Ints,
+        staying_out: Floats,
         last: Floats | None = None,
     ) -> list[Floats]: ...
     def paths(

@@ -148,13 +148,14 @@ cdef class Choices:
 
     cdef fx_choices c
     cdef readonly bint scored, on_nodes
-    cdef ptrdiff_t cells
+    cdef ptrdiff_t cells, layers
     cdef object held
 
     def __cinit__(self, *, costs, probit, x1, x2, mean, future, before, bint on_nodes):
         cdef fx_choices *c = &self.c
         self.held, self.cells, self.on_nodes = (mean, future, before), len(mean), on_nodes
         self.scored = future[1] is not None
+        self.layers = 1 + FX_CHOICE_SCORES if self.scored else 1
         c.costs, c.mean = as_costs(costs), start(mean)
         c.probit[0], c.probit[1], c.probit[2] = probit
         c.n1, c.first1, c.step1 = len(x1), x1[0], x1[1] - x1[0]
@@ -201,7 +202,7 @@ cdef class Choices:
         cdef const ptrdiff_t *pasts = self.pasts(past, groups)
         cdef const ptrdiff_t *choices = indices(exports, groups, 2)
         cdef const ptrdiff_t *ends = indices(edges, groups + 1, count + 1)
-        answer = np.empty((1 + FX_CHOICE_SCORES if self.scored else 1, count))
+        answer = np.empty((self.layers, count))
         cdef double[:, ::1] out = answer
         with nogil:
             for g in range(groups):
@@ -211,35 +212,42 @@ cdef class Choices:
                                &out[1, at] if self.scored else NULL, count)
         return answer
 
-    def filter(self, histories, law, x1, x2, slot, slot_cell, slot_past, last=None):
-        """[loglik], or [loglik, scores, row scores], by quadrature over the nodes x1 and x2.
+    def staying_out(self, x1, x2, cell, past, ptrdiff_t spare):
+        """On the plane of x1 and x2, the chance of not exporting and any scores, in each slot.
 
-        A slot is a pair of a cell and a past in which some plant does not export.
+        A slot is a pair of a cell and a past. `spare` more come after them, for the caller to fill.
         """
+        cdef ptrdiff_t s, slots = len(cell), plane = len(x1) * len(x2)
+        require(self.on_nodes and len(x1) == self.c.n1 and spare >= 0, "the table's nodes")
+        cdef const ptrdiff_t *cells = indices(cell, slots, self.cells)
+        cdef const ptrdiff_t *pasts = self.pasts(past, slots)
+        cdef const double[::1] a = np.repeat(x1, len(x2)), b = np.tile(x2, len(x1))
+        answer = aligned((slots + spare, self.layers, len(x1), len(x2)))
+        cdef double[:, ::1] table = answer.reshape(slots + spare, -1)
+        with nogil:
+            for s in range(slots):
+                fx_sunk_points(&self.c, cells[s], pasts[s], 0, 1, plane, &a[0], &b[0],
+                               &table[s, 0], &table[s, plane] if self.scored else NULL, plane)
+        return answer
+
+    def filter(self, histories, law, x2, slot, staying_out, last=None):
+        """[loglik], or [loglik, scores, row scores], by quadrature over the table's x1, and x2."""
         cdef fx_histories h
         cdef fx_likelihood out
         cdef fx_quadrature q
         cdef Runner runner
         cdef int failed = 0
-        cdef ptrdiff_t s, slots = len(slot_cell), plane = len(x1) * len(x2)
-        cdef ptrdiff_t layers = 1 + FX_CHOICE_SCORES if self.scored else 1
-        require(self.on_nodes and len(x1) == self.c.n1 and len(x2) % 8 == 0, "the table's nodes")
+        require(self.on_nodes and len(x2) % 8 == 0, "a table on nodes, and x2 in eights")
+        require(staying_out.shape[1:] == (self.layers, self.c.n1, len(x2)), "planes in each slot")
         answer = []
         self.describe(&h, &out, histories, answer)
         q.rho1, q.rho2, q.variance1, q.variance2 = law
         q.n2, q.first2, q.step2 = len(x2), x2[0], x2[1] - x2[0]
-        q.slot = indices(slot, histories.log_profit.size, slots)
-        require(last is None or last.size == h.count * plane, "a plane for each history")
+        q.slot = indices(slot, histories.log_profit.size, len(staying_out))
+        q.staying_out = start(staying_out)
+        require(last is None or last.size == h.count * self.c.n1 * q.n2, "a plane for each history")
         cdef double *filtered = NULL if last is None else start(last)
-        cdef const ptrdiff_t *cells = indices(slot_cell, slots, self.cells)
-        cdef const ptrdiff_t *pasts = self.pasts(slot_past, slots)
-        cdef const double[::1] a = np.repeat(x1, len(x2)), b = np.tile(x2, len(x1))
-        cdef double[:, ::1] table = aligned((slots, layers * plane))
-        q.staying_out = &table[0, 0]
         with Runner() as runner, nogil:
-            for s in range(slots):
-                fx_sunk_points(&self.c, cells[s], pasts[s], 0, 1, plane, &a[0], &b[0],
-                               &table[s, 0], &table[s, plane] if self.scored else NULL, plane)
             failed = fx_sunk_filter(&self.c, &q, &h, &out, filtered, &runner.c)
         if failed:
             raise MemoryError

@@ -9,8 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from firmext.errors import EstimationError
+from firmext.models.sunk_cost._kernels import Choices
 from firmext.models.sunk_cost.choices import Tabulator, collect_scores, even, table_axis
 from firmext.models.sunk_cost.grids import GridPlan
+from firmext.models.sunk_cost.idle_runs import IdleRuns
 from firmext.models.sunk_cost.observed import Histories, Observed
 from firmext.models.sunk_cost.structure import PROBIT, Structure
 from firmext.records import Floats
@@ -45,12 +47,11 @@ class Quadrature:
         histories = observed.histories
         keys = np.where(observed.exports, -1, 4 * histories.cell + histories.past)
         slots, slot = np.unique(keys, return_inverse=True)
-        self._slots = np.maximum(slot - 1, 0), *np.divmod(slots[1:], 4)
-        if slots[0] >= 0:
-            self._slots = slot, *np.divmod(slots, 4)
-        self._distinct = histories.only(observed.distinct[0])
+        self._slot, (self._cells, self._pasts) = np.maximum(slot - 1, 0), np.divmod(slots[1:], 4)
+        distinct = histories.only(observed.distinct[0])
+        self._runs = IdleRuns(observed, distinct, self._slot, self._cells)
         #: For each row, the same row of the history that stands for its own.
-        self._twin_rows = self._distinct.bounds[observed.distinct[1], 0][observed.history]
+        self._twin_rows = distinct.bounds[observed.distinct[1], 0][observed.history]
         self._twin_rows += observed.age
 
     def nodes(self, values: Mapping[str, float], fineness: float = 1.0) -> Nodes:
@@ -67,7 +68,7 @@ class Quadrature:
                 "almost constant or has a huge variance. Check start= and fixed=."
             )
         low, high = -(reach + 0.3) * spreads[1], (reach + 0.3) * spreads[1]
-        if not (self._slots[2] == PROBIT).any():  # no plant stays out at far higher profits
+        if not (self._pasts == PROBIT).any():  # no plant stays out at far higher profits
             shocks = max(s.stay_shock_sd, s.entry_shock_sd)
             ample = abs(s.sunk_cost) + abs(s.fixed_cost) + abs(s.exit_cost) + 3 * reach * shocks
             gaps = s.mean_profit(self.observed.cell_rate) - s.profit_level
@@ -79,7 +80,7 @@ class Quadrature:
 
     def logliks(self, values: Mapping[str, float], nodes: Nodes, tol: float = 1e-11) -> Floats:
         """By plant."""
-        (logliks,) = self._filter(values, nodes, self._distinct, tol=tol)
+        (logliks,) = self._filter(values, nodes, None, tol)
         return self.observed.by_plant(logliks[self.observed.distinct[1]])
 
     def contributions(
@@ -87,7 +88,7 @@ class Quadrature:
     ) -> tuple[Floats, Floats]:
         """Each plant's log-likelihood and scores."""
         observed, like = self.observed, self.observed.distinct[1]
-        logliks, scores, by_row = self._filter(values, nodes, self._distinct, scores="all", tol=tol)
+        logliks, scores, by_row = self._filter(values, nodes, "all", tol)
         in_mean, in_level = (by_row[:, k][self._twin_rows] for k in range(2))
         scores = collect_scores(observed, values, scores[like], in_mean, in_level)
         return observed.by_plant(logliks[like]), observed.by_plant(scores)
@@ -97,21 +98,22 @@ class Quadrature:
     ) -> Floats:
         """Given each history, the chance of each node in its last year: on a line or a plane."""
         mass = np.zeros((len(histories.bounds), nodes.x1.size * nodes.x2.size))
-        self._filter(values, nodes, histories, last=mass)
+        choices, table = self._tables(values, nodes, None, 1e-7, 0)
+        choices.filter(histories, Structure.of(values).components, nodes.x2, self._slot, table, mass)
         return mass
 
     def _filter(
-        self,
-        values: Mapping[str, float],
-        nodes: Nodes,
-        histories: Histories,
-        *,
-        scores: str | None = None,
-        tol: float = 1e-11,
-        last: Floats | None = None,
+        self, values: Mapping[str, float], nodes: Nodes, scores: str | None, tol: float
     ) -> list[Floats]:
+        s, runs = Structure.of(values), self._runs
+        choices, table = self._tables(values, nodes, scores, tol, runs.count)
+        runs.fill(table, s, nodes.x1, nodes.x2)
+        return choices.filter(runs.histories, s.components, nodes.x2, runs.slot, table)
+
+    def _tables(
+        self, values: Mapping[str, float], nodes: Nodes, scores: str | None, tol: float, spare: int
+    ) -> tuple[Choices, Floats]:
         choices = self._tabulator.choices(
             values, nodes.plan, nodes.x1, nodes.table, scores=scores, on_nodes=True, tol=tol
         )
-        law = Structure.of(values).components
-        return choices.filter(histories, law, nodes.x1, nodes.x2, *self._slots, last)
+        return choices, choices.staying_out(nodes.x1, nodes.x2, self._cells, self._pasts, spare)

@@ -20,7 +20,8 @@ TREND, MILLS = "profit_trend", "mills_ratio"
 
 # As in sunk_cost.h: what is known of last year's status, and the places of the scores.
 WAS_OUT, WAS_IN, STATIONARY, PROBIT = range(4)
-LEVEL, EFFECT, RHO, SPREAD, SUNK, FIXED, STAY_SD, ENTRY_SD = 1, 2, 3, 5, 7, 8, 9, 10
+MEAN_PROFIT, LEVEL, EFFECT, RHO, SPREAD = 0, 1, 2, 3, 5
+SUNK, FIXED, STAY_SD, ENTRY_SD = 7, 8, 9, 10
 PROBIT_SCORES, LAW_SCORES, COLUMNS = slice(11, 14), slice(14, 18), 12
 
 
