@@ -55,7 +55,7 @@ static void fill_steps(step_matrices *m, ptrdiff_t n, const double *x, double rh
 }
 
 /* The density of the step in x2 from or to node i of a line, over the other year's nodes. */
-static void line_step(const filter *f, const year *from, const year *to, ptrdiff_t i, double *out)
+static void step_at(const filter *f, const year *from, const year *to, ptrdiff_t i, double *out)
 {
     const double rho = f->nodes->rho2, variance = f->nodes->variance2;
     if (!from->exports)
@@ -66,39 +66,51 @@ static void line_step(const filter *f, const year *from, const year *to, ptrdiff
         densities(f->n1, f->a, to->u - rho * (from->u - f->a[i]), -1, variance, 1, out);
 }
 
-/* Fill to->halfway with the whole step from one line to the next. A jump in u only scales the rows
- * and the columns of level_step, which saves most exponentials if the scales are not too large. */
-static void between_lines(const filter *f, const year *from, year *to, double *spare)
+static void append_transpose(const filter *f, double *step)
 {
-    const ptrdiff_t n1 = f->n1;
-    const double rho = f->nodes->rho2, jump = to->u - rho * from->u;
-    const double pull = jump / f->nodes->variance2;
-    double *rows = spare, *columns = spare + f->room, *out = to->halfway;
-    if (fabs(pull) * (fabs(f->a[0]) + fabs(f->a[n1 - 1])) < 120) {
-        for (ptrdiff_t i = 0; i < n1; i += LANES) {
-            const vec a = vec_get(f->a + i, n1 - i);
-            const vec exponent = vec_mul(vec_set(pull), vec_sub(a, vec_set(jump / 2)));
-            vec_store(rows + i, vec_exp(vec_mul(vec_set(-rho * pull), a)));
-            vec_store(columns + i, vec_exp(vec_max(vec_set(-300.0), exponent)));
-        }
-        for (ptrdiff_t i = 0; i < n1; i++)
-            times(n1, f->level_step + i * n1, columns, rows[i], out + i * n1);
-    } else
-        for (ptrdiff_t i = 0; i < n1; i++) {
-            line_step(f, from, to, i, out + i * n1);
-            times(n1, out + i * n1, f->one.forward + i * n1, 1, out + i * n1);
+    for (ptrdiff_t i = 0; i < f->n1; i++)
+        for (ptrdiff_t j = 0; j < f->line; j++) {
+            step[(f->n1 + i) * f->line + j] = j < f->n1 ? step[j * f->line + i] : 0;
+            if (j >= f->n1)
+                step[i * f->line + j] = 0;
         }
 }
 
 static void fill_level_step(const filter *f)
 {
     const double variance = f->nodes->variance2;
-    for (ptrdiff_t i = 0, at = 0; i < f->n1; i++)
-        for (ptrdiff_t j = 0; j < f->n1; j++, at++) {
+    for (ptrdiff_t i = 0; i < f->n1; i++)
+        for (ptrdiff_t j = 0; j < f->n1; j++) {
             const double gap = f->a[j] - f->nodes->rho2 * f->a[i];
-            const double density = peak(variance) * exp(-0.5 * gap * gap / variance);
-            f->level_step[at] = fmax(f->one.forward[at] * density, 1e-130);
+            const double second = peak(variance) * exp(-0.5 * gap * gap / variance);
+            f->level_step[i * f->line + j] = fmax(f->one.forward[i * f->n1 + j] * second, 1e-130);
         }
+    append_transpose(f, f->level_step);
+}
+
+/* A jump in u only scales the rows and the columns of level_step, which saves most exponentials.
+ * If the scales would be too far from one, the step is worked out in full. */
+static void find_line_step(const filter *f, const year *from, year *to)
+{
+    const ptrdiff_t n1 = f->n1;
+    const double rho = f->nodes->rho2, jump = to->u - rho * from->u;
+    double pull = jump / f->nodes->variance2;
+    to->line_step = f->level_step;
+    if (!(fabs(pull) * (fabs(f->a[0]) + fabs(f->a[n1 - 1]) + fabs(jump)) < 120)) {
+        for (ptrdiff_t i = 0; i < n1; i++) {
+            double *row = to->halfway + i * f->line;
+            step_at(f, from, to, i, row);
+            times(n1, row, f->one.forward + i * n1, 1, row);
+        }
+        append_transpose(f, to->halfway);
+        to->line_step = to->halfway, pull = 0;
+    }
+    for (ptrdiff_t i = 0; i < n1; i += LANES) {
+        const vec a = vec_get(f->a + i, n1 - i);
+        vec_store(to->row_scale + i, vec_exp(vec_mul(vec_set(-rho * pull), a)));
+        vec_store(to->column_scale + i,
+                  vec_exp(vec_mul(vec_set(pull), vec_sub(a, vec_set(jump / 2)))));
+    }
 }
 
 /* Fill to->filtered with the density of this year's nodes, given the years before. */
@@ -106,18 +118,21 @@ static void predict(const filter *f, const year *from, year *to, double *spare)
 {
     const ptrdiff_t n1 = f->n1, n2 = f->n2;
     if (from->exports && to->exports) {
-        between_lines(f, from, to, spare);
-        fx_sunk_product(1, n1, n1, from->filtered, to->halfway, NULL, to->filtered);
+        find_line_step(f, from, to);
+        for (ptrdiff_t i = 0; i < n1; i++)
+            spare[i] = from->filtered[i] * to->row_scale[i];
+        fx_sunk_product(1, n1, f->line, spare, to->line_step, NULL, to->filtered);
+        times(n1, to->filtered, to->column_scale, 1, to->filtered);
     } else if (to->exports) {
         fx_sunk_product(n1, n1, n2, f->one.back, from->filtered, NULL, spare);
         for (ptrdiff_t i = 0; i < n1; i++) {
-            line_step(f, from, to, i, to->halfway + i * n2);
+            step_at(f, from, to, i, to->halfway + i * n2);
             to->filtered[i] = fx_dot(spare + i * n2, to->halfway + i * n2, n2);
         }
     } else {
         if (from->exports)
             for (ptrdiff_t i = 0; i < n1; i++) {
-                line_step(f, from, to, i, to->halfway + i * n2);
+                step_at(f, from, to, i, to->halfway + i * n2);
                 times(n2, to->halfway + i * n2, NULL, from->filtered[i], to->halfway + i * n2);
             }
         else
@@ -191,15 +206,16 @@ static void filter_block(void *shared, ptrdiff_t block)
 {
     filter *f = shared;
     const ptrdiff_t longest = f->histories->longest, first = (f->batch.offset + block) * BLOCK;
-    const ptrdiff_t line = 8 * fx_blocks(f->n1, 8);
-    const ptrdiff_t each = 2 * f->room + line + 8 * fx_blocks(line / LANES * sizeof(fx_point), 64);
+    const ptrdiff_t points = 8 * fx_blocks(f->line / LANES * sizeof(fx_point), 64);
+    const ptrdiff_t each = 2 * f->room + 3 * f->line + points;
     year *years = calloc(longest, sizeof(year));
     double *memory = malloc((longest * each + 3 * f->room + 8) * sizeof(double));
     if (years && memory) {
         double *next = on_cache_line(memory);
         for (year *y = years; y < years + longest; y++, next += each) {
             y->filtered = next, y->halfway = next + f->room, y->line_chance = next + 2 * f->room;
-            y->points = (fx_point *)(y->line_chance + line);
+            y->row_scale = y->line_chance + f->line, y->column_scale = y->row_scale + f->line;
+            y->points = (fx_point *)(y->column_scale + f->line);
         }
         for (ptrdiff_t h = first; h < fx_min(first + BLOCK, f->histories->count); h++)
             filter_history(f, h, years, next);
@@ -224,19 +240,19 @@ static double *prepare(step_matrices *m, double **x, double **start, ptrdiff_t n
 int fx_sunk_filter(const fx_choices *c, const fx_quadrature *q, const fx_histories *histories,
                    const fx_likelihood *out, double *last, fx_runner *runner)
 {
-    const ptrdiff_t n1 = c->n1, n2 = q->n2, room = n1 * fx_max(n2, 8 * fx_blocks(n1, 8));
-    const ptrdiff_t groups = 2 * fx_blocks(fx_max(n1, n2), 8);
-    filter f = {{0, 0}, c, q, histories, out, last, n1, n2, n1 * n2, room};
-    double *memory = malloc((n1 * (4 * n1 + 2) + n2 * (3 * n2 + 2) + 8) * sizeof(double));
+    const ptrdiff_t n1 = c->n1, n2 = q->n2, line = 8 * fx_blocks(n1, 8);
+    const ptrdiff_t room = n1 * fx_max(n2, 2 * line), groups = 2 * fx_blocks(fx_max(n1, n2), 8);
+    filter f = {{0, 0}, c, q, histories, out, last, n1, n2, n1 * n2, line, room};
+    double *memory = malloc((n1 * (3 * n1 + 2) + n2 * (3 * n2 + 2) + room + 8) * sizeof(double));
     ptrdiff_t *spans = malloc(4 * groups * sizeof(ptrdiff_t));
     int failed = !memory || !spans;
     if (!failed) {
         f.one.forward_spans = spans, f.one.back_spans = spans + groups;
         f.two.forward_spans = spans + 2 * groups, f.two.back_spans = spans + 3 * groups;
+        f.level_step = on_cache_line(memory);
         double *next = prepare(&f.two, &f.b, &f.start2, n2, q->first2, q->step2, q->rho2,
-                               q->variance2, 1e-20, on_cache_line(memory));
-        f.level_step = prepare(&f.one, &f.a, &f.start1, n1, c->first1, c->step1, q->rho1,
-                               q->variance1, 0, next);
+                               q->variance2, 1e-20, f.level_step + room);
+        prepare(&f.one, &f.a, &f.start1, n1, c->first1, c->step1, q->rho1, q->variance1, 0, next);
         fill_level_step(&f);
         const double work = 3.0 * BLOCK * histories->longest * room * (n1 + n2 + 50);
         failed = run_in_batches(runner, filter_block, &f.batch, fx_blocks(histories->count, BLOCK),

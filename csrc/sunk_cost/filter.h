@@ -23,18 +23,22 @@ typedef struct {
     const fx_histories *histories;
     const fx_likelihood *out;
     double *last;
-    ptrdiff_t n1, n2, plane, room; /* room holds a plane, or a step between lines */
+    ptrdiff_t n1, n2, plane;
+    ptrdiff_t line, room;          /* n1 up to a multiple of 8; enough for a plane or a line step */
     double *a, *b;                 /* the nodes */
     double *start1, *start2;       /* the stationary density at them, times their spacing */
     step_matrices one, two;
-    double *level_step; /* both components' step between lines, when u is rho2 times last year's */
+    double *level_step; /* the line step when u is rho2 times last year's */
 } filter;
 
 typedef struct {
     int exports;
     double u, total;           /* total is the likelihood of this year, given those before */
     double *filtered, *halfway;
-    double *line_chance;
+    /* A line step is both components' step between two lines: n1 x line, and then its transpose.
+     * This year's is scaled by row and by column. */
+    const double *line_step;
+    double *row_scale, *column_scale, *line_chance;
     fx_point *points; /* the choice along the line */
     const double *chance;
     double square1, mean2, square2, cross1, cross2; /* smoothed; cross is with the year before */

@@ -1,7 +1,5 @@
 /* The backward pass. It gives the distribution of the states given the whole history, under which
  * the mean of the complete data's scores is the score (Fisher's identity). */
-#include <string.h>
-
 #include "filter.h"
 
 /* From the smoothed distribution of a year: its moments, and the scores of its choice. */
@@ -66,18 +64,17 @@ static void step_back(const filter *f, const year *from, year *to, double *ahead
     const ptrdiff_t n1 = f->n1, n2 = f->n2, plane = f->plane;
     double *middle = work, *spare = work + f->room;
     if (from->exports && to->exports) {
-        double mean_from = 0, mean_to = 0;
-        to->cross1 = 0;
-        for (ptrdiff_t i = 0; i < n1; i++)
-            spare[i] = ahead[i] * f->a[i];
+        double mean_from = 0, mean_to = 0, cross = 0;
+        for (ptrdiff_t j = 0; j < n1; j++)
+            spare[j] = ahead[j] * to->column_scale[j], spare[n1 + j] = spare[j] * f->a[j];
+        fx_sunk_product(2, n1, f->line, spare, to->line_step + n1 * f->line, NULL, middle);
         for (ptrdiff_t i = 0; i < n1; i++) {
-            const double pulled = from->filtered[i] * fx_dot(to->halfway + i * n1, spare, n1);
-            middle[i] = fx_dot(to->halfway + i * n1, ahead, n1);
-            mean_from += from->filtered[i] * middle[i] * f->a[i], mean_to += pulled;
-            to->cross1 += pulled * f->a[i];
+            const double pulled = from->filtered[i] * to->row_scale[i] * middle[f->line + i];
+            ahead[i] = to->row_scale[i] * middle[i];
+            mean_from += from->filtered[i] * ahead[i] * f->a[i];
+            mean_to += pulled, cross += pulled * f->a[i];
         }
-        to->cross2 = from->u * (to->u - mean_to) - to->u * mean_from + to->cross1;
-        memcpy(ahead, middle, n1 * sizeof(double));
+        to->cross1 = cross, to->cross2 = from->u * (to->u - mean_to) - to->u * mean_from + cross;
     } else if (to->exports) {
         for (ptrdiff_t i = 0; i < n1; i++)
             times(n2, to->halfway + i * n2, NULL, ahead[i], middle + i * n2);

@@ -99,7 +99,9 @@ class Quadrature:
         """Given each history, the chance of each node in its last year: on a line or a plane."""
         mass = np.zeros((len(histories.bounds), nodes.x1.size * nodes.x2.size))
         choices, table = self._tables(values, nodes, None, 1e-7, 0)
-        choices.filter(histories, Structure.of(values).components, nodes.x2, self._slot, table, mass)
+        choices.filter(
+            histories, Structure.of(values).components, nodes.x2, self._slot, table, mass
+        )
         return mass
 
     def _filter(

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from firmext.models.sunk_cost import _kernels
+from firmext.models.sunk_cost import _kernels, idle_runs
 from firmext.models.sunk_cost.options import parameter_names
 from firmext.models.sunk_cost.profits import Profits
 from firmext.models.sunk_cost.quadrature import Quadrature
@@ -50,11 +50,13 @@ def test_the_solution_matches_value_iteration(isa, sunk):
         np.testing.assert_allclose(table[column], plant.chance(x / 3, x, -4.7, before), atol=1e-7)
 
 
-def test_the_filter_matches_a_dense_one(isa, frame):
+@pytest.mark.parametrize("variance", [0.708, 0.1])  # at the second, profits jump by many s.d.
+def test_the_filter_matches_a_dense_one(isa, frame, variance):
+    values = VALUES | {"variance_2": variance, "persistence_2": 0.954 if variance > 0.1 else 0.9}
     problem = problem_of(frame[frame["plant"] < 16], points=(9, 48, 9))
-    observed, plant = problem.observed, twin.Plant(VALUES)
+    observed, plant = problem.observed, twin.Plant(values)
     quadrature = Quadrature(observed, problem.options.plan)
-    nodes = quadrature.nodes(VALUES)
+    nodes = quadrature.nodes(values)
     rows = (
         np.nan_to_num(np.exp(observed.histories.log_profit)),
         observed.exchange_rate[observed.period],
@@ -64,8 +66,25 @@ def test_the_filter_matches_a_dense_one(isa, frame):
         for a, b in observed.histories.bounds
     ]
     np.testing.assert_allclose(
-        quadrature.logliks(VALUES, nodes), observed.by_plant(np.array(dense)), atol=2e-3
+        quadrature.logliks(values, nodes), observed.by_plant(np.array(dense)), atol=2e-3
     )
+
+
+@pytest.mark.parametrize("first_year", ["stationary", "probit"])
+def test_sharing_idle_years_changes_nothing(monkeypatch, first_year):
+    plants = ECONOMY.simulate(plants=300, years=7, seed=2).frame
+    plants["large"] = (plants["plant"] % 2) * (plants["year"] > 1980 + plants["plant"] % 3 * 2)
+    plants = plants.sample(frac=0.95, random_state=0).sort_index()
+    problem = problem_of(plants, {"controls": ["large"]}, first_year=first_year)
+    values, answers, rows = VALUES | {"large": 0.3}, [], []
+    values |= dict(zip(FIRST_YEAR * (first_year == "probit"), [-0.5, 0.3, 0.6], strict=False))
+    for fewest in (2, 1000):
+        monkeypatch.setattr(idle_runs, "_FEWEST_SHARING", fewest)
+        quadrature = Quadrature(problem.observed, problem.options.plan)
+        answers.append(np.column_stack(quadrature.contributions(values, quadrature.nodes(values))))
+        rows.append(np.diff(quadrature._runs.histories.bounds).sum())
+    assert rows[0] < rows[1] - 100
+    np.testing.assert_allclose(*answers, rtol=1e-9, atol=1e-11)
 
 
 def check_scores(contributions, values, names):
