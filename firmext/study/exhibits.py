@@ -64,15 +64,23 @@ def _panels(table: pd.DataFrame) -> list[str]:
     """Split a table that is too wide for a page by its columns, repeating the rows' labels."""
     labels = table.index.to_frame(index=False, name=range(table.index.nlevels)).astype(str)
     margin = sum(map(_width, table.index.names, (each for _, each in labels.items())))
-    needed = sum(_width(name, each) for name, each in display.cells(table).items())
-    count = min(-(-needed // max(_PAGE - margin, _PAGE // 2)), table.shape[1])
-    parts = np.array_split(np.arange(table.shape[1]), max(count, 1))
+    room, cells = max(_PAGE - margin, _PAGE // 2), display.cells(table)
+
+    def needed(part: pd.DataFrame) -> int:
+        breaks = "[_ ]" if "<wbr>" in display.html_table(part.iloc[:0]) else " "
+        return sum(_width(name, each, breaks) for name, each in part.items())
+
+    most = max(table.shape[1], 1)
+    for count in range(min(max(-(-needed(cells) // room), 1), most), most + 1):
+        parts = np.array_split(np.arange(table.shape[1]), count)
+        if all(needed(cells.iloc[:, part]) <= room for part in parts):
+            break
     return [display.html_table(table.iloc[:, part]) for part in parts]
 
 
-def _width(heading: object, cells: pd.Series) -> int:
-    """A column's width in characters, with its padding. Headings break between their words."""
-    return max(map(len, [*re.split("[_ ]", str(heading)), *map(str, cells)])) + 3
+def _width(heading: object, cells: pd.Series, breaks: str = " ") -> int:
+    """A column's width in characters, with its padding. Its heading may wrap at ``breaks``."""
+    return max(map(len, [*re.split(breaks, str(heading)), *map(str, cells)])) + 3
 
 
 def _heading(name: str, caption: str) -> str:

@@ -96,3 +96,9 @@ def test_a_cluster_does_the_draws_and_gives_the_same_result():
         assert run(BOOTSTRAP, "--scheduler", cluster.scheduler_address) == 0
         assert cluster.scheduler.n_tasks > 0
     assert_same(fx.load("out/result.fxr"), alone)
+
+
+def test_the_report_gives_an_experiments_options_and_names_it_if_the_study_does_not():
+    assert run(BANDS + 'name = " "') == 0
+    page = Path("out/report.html").read_text("utf-8").partition("<h2>Counterfactual 1</h2>")[2]
+    assert "<dt>shift</dt> <dd>2.5</dd>" in page
