@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import pandas as pd
 import scipy
 
@@ -11,16 +12,16 @@ from firmext.records import Floats
 
 
 class JackknifeResult(Result):
-    """Years are few, so tests and intervals allow for that, for skewness, and for a known bias."""
+    """Tests and intervals allow for few years, for skewness and for bias.
+
+    The jackknife measures a bias roughly, and its errors leave that noise out. So an interval is
+    stretched to cover the one around the estimate less its bias, and is not moved there.
+    """
 
     #: One less than the jackknife's samples. All three are None if the errors are of another kind.
     freedom: int | None = None
     skewness: Floats | None = None
     bias: Floats | None = None
-
-    @property
-    def tstats(self) -> pd.Series:
-        return self._test(0)["t"]
 
     @property
     def pvalues(self) -> pd.Series:
@@ -35,17 +36,20 @@ class JackknifeResult(Result):
         if self.draws is not None:
             bounds[:] = 2 * self.estimates[:, None] - bounds.to_numpy()[:, ::-1]
         elif law := self._law():
-            bounds = bounds.assign(**law.bounds(self._centres(), self.std_errors.to_numpy(), level))
+            ends = law.bounds(self._centres(), self.std_errors.to_numpy(), level)
+            bounds = bounds.assign(lower=ends["lower"].min(axis=0), upper=ends["upper"].max(axis=0))
         return bounds
 
     def _test(self, value: float) -> pd.DataFrame:
         """The two-sided test that each parameter has this value."""
-        tstats, law = ((self._centres() - value) / self.std_errors).to_numpy(), self._law()
-        pvalues = law.pvalues(tstats) if law else 2 * scipy.special.ndtr(-abs(tstats))
-        return pd.DataFrame({"t": tstats, "p": pvalues}, self.params.index)
+        nearest, law = np.clip(value, *np.sort(self._centres(), axis=0)), self._law()
+        least = ((nearest - value) / self.std_errors).to_numpy()
+        pvalues = law.pvalues(least) if law else 2 * scipy.special.ndtr(-np.abs(least))
+        return pd.DataFrame({"t": (self.params - value) / self.std_errors, "p": pvalues})
 
     def _centres(self) -> Floats:
-        return self.estimates if self.bias is None else self.estimates - self.bias
+        """The estimates, and below them the same less their bias."""
+        return np.array([self.estimates, self.estimates - (0 if self.bias is None else self.bias)])
 
     def _law(self) -> SkewedStudent | None:
         if self.freedom is None or self.skewness is None:

@@ -91,8 +91,8 @@ class IndustryProductivity:
         rescale : bool
             Divide the growth of value added by one less the intermediates' share.
         cov_type : {"jackknife", "classical"}
-            The slopes' errors. The jackknife leaves out each year, and takes the bias that it finds
-            out of the tests and intervals. The textbook's errors need hundreds of years.
+            The slopes' errors. The jackknife leaves out each year, and stretches the intervals by
+            the bias that it finds. The textbook's errors need hundreds of years.
         fixed : dict, optional
             Slopes to hold, such as {"returns_to_scale[USA]": 1}.
         bootstrap : int, optional

@@ -22,8 +22,8 @@ _WEAK = 10
 #: a 95% interval down to about 92%.
 _MOST_BIAS, _MOST_UNDERSTATEMENT = 0.5, 1.15
 _OFF_CENTRE = (
-    "t, p and the intervals are those of each slope less its bias, so an interval is not centred "
-    "on its estimate. See tables()['jackknife']."
+    "Intervals and p-values allow for each slope's bias, so an interval is not centred on its "
+    "estimate. See tables()['jackknife']."
 )
 
 

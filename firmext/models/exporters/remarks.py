@@ -92,7 +92,10 @@ def _sample_warnings(chain: Chain, sample: Sample) -> list[str]:
                 "markups, the premium or their standard errors."
             )
     if not accounts.years.vary_within(variables.exporting):
-        found.append("No year has both exporters and other plants, so the premia are NaN.")
+        found.append(
+            "No year has both exporters and other plants, so the premia are NaN. If an empty cell "
+            "means no exports, fill it with 0."
+        )
     if chain.options.selection and PROBIT not in chain.findings.convergence:
         found.append(
             "The usable rows do not hold both exits and survivors, so the survival correction was "
@@ -100,11 +103,19 @@ def _sample_warnings(chain: Chain, sample: Sample) -> list[str]:
         )
     proxy = sample[roles.proxy]
     for quantity, cost in roles.inputs.items():
-        share = np.median(sample[cost] / sample[roles.revenue])
+        of_revenue = sample[cost] / sample[roles.revenue]
+        share, extreme = np.median(of_revenue), np.sum(of_revenue > _USUAL_COST_SHARES[1])
         if not _USUAL_COST_SHARES[0] < share < _USUAL_COST_SHARES[1]:
             found.append(
                 f"In the median row, {cost!r} is {share:.2g} times {roles.revenue!r}. Every "
                 "estimate is wrong unless it is the input's whole cost, in the units of revenue."
+            )
+        elif extreme and chain.options.cost_shares != "pooled":
+            found.append(
+                f"{cost!r} is over {_USUAL_COST_SHARES[1]} times {roles.revenue!r} in {extreme:,} "
+                f"usable rows, and reaches {of_revenue.max():,.1f} times. The index weights each "
+                "row by its own cost share, so a few such rows can move every estimate. Leave them "
+                "out with where(), or use cost_shares='pooled'."
             )
         if any(np.ptp(proxy - each) < 1e-6 for each in (sample[quantity], np.log(sample[cost]))):
             found.append(

@@ -99,8 +99,12 @@ def test_the_jackknife_matches_fits_without_each_year(generator):
     centres = 16 * result.params - 15 * np.mean(without, axis=0)
     errors = np.std(without, axis=0) * np.sqrt(15)
     assert_allclose(result.std_errors, errors)
-    assert_allclose(result.conf_int(0.9), twins.interval(centres, without, 0.9))
-    assert_allclose(result.tables()["constant_returns"]["t"], ((centres - 1) / errors)[::2])
+    both = np.hstack([twins.interval(each, without, 0.9) for each in (result.params, centres)])
+    assert_allclose(result.conf_int(0.9).T, [both.min(axis=1), both.max(axis=1)])
+    tests = result.tables()["constant_returns"]
+    assert_allclose(tests["t"], ((result.params - 1) / errors)[::2])
+    for name, pvalue in tests["p"].items():  # the interval at that level just reaches one
+        assert (result.conf_int(1 - pvalue).loc[name] - 1).abs().min() < 1e-6
 
 
 def test_slopes_of_two_countries_with_the_same_data_are_perfectly_correlated(generator):

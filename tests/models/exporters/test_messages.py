@@ -229,3 +229,13 @@ def test_a_rival_minimum():
 def test_draws_that_jump_to_another_minimum():
     result = fit(simulate(markup_sd=0.4, seed=5), bootstrap=100)
     assert said(result, "the second stage has a rival minimum")
+
+
+def test_a_few_wild_costs_draw_a_warning_and_pooled_shares_withstand_them(small):
+    frame = small.frame
+    wild = frame.assign(wages=frame["wages"].mask(frame.index % 500 == 3, 300 * frame["wages"]))
+    assert said(fit(wild), "'wages' is over 2 times 'revenue' in")
+    clean, pooled = (fit(each, cost_shares="pooled") for each in (frame, wild))
+    assert not said(pooled, "is over 2 times")
+    assert pooled.params["home_markup"] == pytest.approx(clean.params["home_markup"], abs=0.05)
+    assert abs(fit(wild).params["home_markup"] - clean.params["home_markup"]) > 0.05
