@@ -1,7 +1,5 @@
 #include "banded.h"
 
-#include <string.h>
-
 #include "vector.h"
 
 /* The distance between the rows of a block. */
@@ -12,21 +10,23 @@ FX_INLINE double *block_at(const fx_factors *factors, ptrdiff_t i, ptrdiff_t j)
     return factors->entries + 4 * i * row_length(factors) + 4 * (j - i + factors->reach);
 }
 
-static void fill(const fx_band *band, const double *moves, const fx_factors *factors)
+/* Write node i's four rows of M. */
+static void fill(const fx_band *band, const double *moves, const fx_factors *factors, ptrdiff_t i)
 {
-    const ptrdiff_t length = row_length(factors), reach = factors->reach;
-    for (ptrdiff_t i = 0; i < factors->n_nodes; i++) {
-        const ptrdiff_t first = band->first[i], end = fx_min(first + band->width, i + reach + 1);
-        memset(block_at(factors, i, i - reach), 0, 4 * length * sizeof(double));
-        for (ptrdiff_t j = fx_max(first, i - reach); j < end; j++) {
-            quad weight = quad_set(-band->weights[i * band->width + j - first]);
-            for (int p = 0; p < 4; p++)
-                quad_store(block_at(factors, i, j) + p * length,
-                           quad_mul(weight, quad_load(moves + 16 * i + 4 * p)));
-        }
+    const ptrdiff_t length = row_length(factors), reach = factors->reach, first = band->first[i];
+    const double *weights = band->weights + i * band->width;
+    const ptrdiff_t width = band->width;
+    double *block = block_at(factors, i, i - reach);
+    quad chances[4];
+    for (int p = 0; p < 4; p++)
+        chances[p] = quad_load(moves + 16 * i + 4 * p);
+    for (ptrdiff_t j = i - reach - first; j <= i + reach - first; j++, block += 4) {
+        quad weight = quad_set(0 <= j && j < width ? -weights[j] : 0);
         for (int p = 0; p < 4; p++)
-            block_at(factors, i, i)[p * length + p] += 1;
+            quad_store(block + p * length, quad_mul(weight, chances[p]));
     }
+    for (int p = 0; p < 4; p++)
+        block_at(factors, i, i)[p * length + p] += 1;
 }
 
 /* Invert a block in place, by Gauss and Jordan's elimination. */
@@ -48,29 +48,36 @@ static void invert(double *block, ptrdiff_t length)
     }
 }
 
-/* Turn the block under a pivot into its multipliers, and take them out of the next `count`
- * columns of its four rows. */
-FX_INLINE void eliminate(double *under, const double *pivot, ptrdiff_t length, ptrdiff_t count)
+/* Turn the block under a pivot, which is inverted already, into its multipliers. */
+FX_INLINE void find_multipliers(double *under, const quad pivot[4], ptrdiff_t length)
 {
-    vec times[4][4];
     for (int p = 0; p < 4; p++) {
         double *row = under + p * length;
-        quad sum = quad_mul(quad_set(row[0]), quad_load(pivot));
+        quad sum = quad_mul(quad_set(row[0]), pivot[0]);
         for (int d = 1; d < 4; d++)
-            sum = quad_fma(quad_set(row[d]), quad_load(pivot + d * length), sum);
+            sum = quad_fma(quad_set(row[d]), pivot[d], sum);
         quad_store(row, sum);
-        for (int d = 0; d < 4; d++)
-            times[p][d] = vec_set(-row[d]);
     }
+}
+
+/* Take multiples of the pivot's rows out of the next `count` columns of two rows under it. With
+ * two, the multipliers stay in registers. */
+FX_INLINE void eliminate(double *under, const double *pivot, ptrdiff_t length, ptrdiff_t count)
+{
+    vec times[2][4];
+    for (int p = 0; p < 2; p++)
+        for (int d = 0; d < 4; d++)
+            times[p][d] = vec_set(under[p * length + d]);
     FX_EACH_VEC(c, left, 4, 4 + count, {
         vec above[4];
         for (int d = 0; d < 4; d++)
             above[d] = vec_get(pivot + d * length + c, left);
-        for (int p = 0; p < 4; p++) {
-            vec sum = vec_get(under + p * length + c, left);
-            for (int d = 0; d < 4; d++)
+        for (int p = 0; p < 2; p++) {
+            double *target = under + p * length + c;
+            vec sum = vec_mul(times[p][0], above[0]);
+            for (int d = 1; d < 4; d++)
                 sum = vec_fma(times[p][d], above[d], sum);
-            vec_put(under + p * length + c, sum, left);
+            vec_put(target, vec_sub(vec_get(target, left), sum), left);
         }
     })
 }
@@ -78,15 +85,22 @@ FX_INLINE void eliminate(double *under, const double *pivot, ptrdiff_t length, p
 void fx_trade_factor(const fx_band *band, const double *moves, const fx_factors *factors,
                      fx_runner *runner)
 {
-    const ptrdiff_t length = row_length(factors);
-    ptrdiff_t work = 0;
-    fill(band, moves, factors);
+    const ptrdiff_t length = row_length(factors), down = 4 * length - 4; /* to the block below */
+    ptrdiff_t work = 0, filled = 0;
     for (ptrdiff_t k = 0; k < factors->n_nodes; k++) {
         const ptrdiff_t after = fx_min(factors->reach, factors->n_nodes - 1 - k);
+        while (filled <= k + after) /* only now, so that the rows are in the cache */
+            fill(band, moves, factors, filled++);
         double *pivot = block_at(factors, k, k);
+        quad inverse[4];
         invert(pivot, length);
-        for (ptrdiff_t i = k + 1; i <= k + after; i++)
-            eliminate(block_at(factors, i, k), pivot, length, 4 * after);
+        for (int d = 0; d < 4; d++)
+            inverse[d] = quad_load(pivot + d * length);
+        for (ptrdiff_t i = 1; i <= after; i++)
+            find_multipliers(pivot + i * down, inverse, length);
+        for (ptrdiff_t i = 1; i <= after; i++)
+            for (int p = 0; p < 4; p += 2)
+                eliminate(pivot + i * down + p * length, pivot, length, 4 * after);
         if ((work += after * after) > 1 << 20) { /* some milliseconds */
             if (fx_interrupted(runner))
                 return;
@@ -137,6 +151,38 @@ FX_INLINE void sweep(const fx_factors *factors, int transposed, ptrdiff_t n_colu
     for (ptrdiff_t i = n - 1; i >= 0; i--)
         substitute(factors, transposed, i, i + 1, fx_min(n, i + reach + 1), !transposed, n_columns,
                    x);
+}
+
+/* out = (the blocks [first, end) of node i's rows) x, for one column that starts at node `first`. */
+FX_INLINE void dot_rows(const fx_factors *factors, ptrdiff_t i, ptrdiff_t first, ptrdiff_t end,
+                        const double *x, double out[4])
+{
+    const double *rows = block_at(factors, i, first);
+    quad sum[4] = {quad_set(0.0), quad_set(0.0), quad_set(0.0), quad_set(0.0)};
+    for (ptrdiff_t c = 0; c < 4 * (end - first); c += 4)
+        for (int p = 0; p < 4; p++)
+            sum[p] = quad_fma(quad_load(rows + p * row_length(factors) + c), quad_load(x + c),
+                              sum[p]);
+    for (int p = 0; p < 4; p++)
+        out[p] = quad_sum(sum[p]);
+}
+
+void fx_trade_solve_one(const fx_factors *factors, double *x)
+{
+    const ptrdiff_t n = factors->n_nodes, reach = factors->reach;
+    double known[4];
+    for (ptrdiff_t i = 0; i < n; i++) {
+        const ptrdiff_t first = fx_max(0, i - reach);
+        dot_rows(factors, i, first, i, x + 4 * first, known);
+        for (int p = 0; p < 4; p++)
+            x[4 * i + p] -= known[p];
+    }
+    for (ptrdiff_t i = n - 1; i >= 0; i--) {
+        dot_rows(factors, i, i + 1, fx_min(n, i + reach + 1), x + 4 * (i + 1), known);
+        for (int p = 0; p < 4; p++)
+            known[p] = x[4 * i + p] - known[p];
+        dot_rows(factors, i, i, i + 1, known, x + 4 * i);
+    }
 }
 
 void fx_trade_solve(const fx_factors *factors, int transposed, ptrdiff_t n_columns, double *x)

@@ -27,4 +27,8 @@ FX_DECLARE(void, fx_trade_solve, (const fx_factors *factors, int transposed, ptr
            double *x))
 #define fx_trade_solve FX_KERNEL(fx_trade_solve)
 
+/* Overwrite x (n_nodes, 4) with M^-1 x: Newton's step, for which one lane a column is wasteful. */
+FX_DECLARE(void, fx_trade_solve_one, (const fx_factors *factors, double *x))
+#define fx_trade_solve_one FX_KERNEL(fx_trade_solve_one)
+
 #endif

@@ -52,14 +52,16 @@ FX_INLINE void fx_read(const fx_spline *spline, const fx_basis *basis, vec level
     }
 }
 
-/* score += times * the derivatives in the parameters of one status's spline, at a lane's point */
-FX_INLINE void fx_chain(vec score[FX_VECS], double times, const fx_spline *spline, int width,
-                        int status, const fx_basis *basis, ptrdiff_t lane)
+/* score += times * (base + the derivatives in the parameters of one status's spline), at a lane's
+ * point. base may be NULL. */
+FX_INLINE void fx_chain(vec score[FX_VECS], double times, const double *base,
+                        const fx_spline *spline, int width, int status, const fx_basis *basis,
+                        ptrdiff_t lane)
 {
     const double *slopes = spline->slopes + (4 * (ptrdiff_t)basis->knot[lane] + status) * width;
     for (int v = 0; v < FX_VECS_OF(width); v++) {
-        vec sum = vec_mul(vec_set(basis->weight[0][lane]), vec_load(slopes + v * LANES));
-        for (int k = 1; k < 6; k++)
+        vec sum = base ? vec_load(base + v * LANES) : vec_zero();
+        for (int k = 0; k < 6; k++)
             sum = vec_fma(vec_set(basis->weight[k][lane]),
                           vec_load(slopes + 4 * k * width + v * LANES), sum);
         score[v] = vec_fma(vec_set(times), sum, score[v]);

@@ -23,6 +23,7 @@ typedef struct {
     ptrdiff_t first_plant;
     double home, foreign, imported, log_alive, log_sd[2]; /* functions of the parameters alone */
     double (*sums)[FX_WIDTH];                             /* by plant */
+    double (*payoff_slopes)[4][FX_NARROW];                /* minus the costs' */
 } block_state;
 
 /* One row a lane. */
@@ -205,12 +206,9 @@ static void add_known(block_state *b, ptrdiff_t row, ptrdiff_t end)
     }
     for (int y = 0; y < 4; y++)
         EACH_ROW(&tiles[y], b, FX_NARROW, {
-            for (int d = 0; d < 4; d++) {
-                const double slope = by_payoff[y][d][lane];
-                fx_chain(score, slope, &job->future, FX_NARROW, d, &tiles[y].basis, lane);
-                add_scaled(score, -slope, job->cost_slopes + (4 * before[y][lane] + d) * FX_NARROW,
-                           FX_NARROW);
-            }
+            for (int d = 0; d < 4; d++)
+                fx_chain(score, by_payoff[y][d][lane], b->payoff_slopes[before[y][lane]][d],
+                         &job->future, FX_NARROW, d, &tiles[y].basis, lane);
         })
 }
 
@@ -249,11 +247,10 @@ static void add_initial(block_state *b, ptrdiff_t row, ptrdiff_t end)
             double total = 0;
             for (int p = 0; p < 4; p++) {
                 total += by_payoff[p][d][lane];
-                add_scaled(score, -by_payoff[p][d][lane],
-                           job->cost_slopes + (4 * p + d) * FX_NARROW, FX_NARROW);
+                add_scaled(score, by_payoff[p][d][lane], b->payoff_slopes[p][d], FX_NARROW);
             }
-            fx_chain(score, total, &job->future, FX_NARROW, d, &t.basis, lane);
-            fx_chain(score, shares[d][lane], &job->arrivals, FX_WIDTH, d, &t.basis, lane);
+            fx_chain(score, total, NULL, &job->future, FX_NARROW, d, &t.basis, lane);
+            fx_chain(score, shares[d][lane], NULL, &job->arrivals, FX_WIDTH, d, &t.basis, lane);
         }
     })
 }
@@ -277,7 +274,7 @@ static void add_final(block_state *b, ptrdiff_t row, ptrdiff_t end)
     vec_store(by_odds, surprise);
     vec_store_whole(status, t.status);
     EACH_ROW(&t, b, FX_WIDTH, {
-        fx_chain(score, by_odds[lane], exit_odds, FX_WIDTH, status[lane], &t.basis, lane);
+        fx_chain(score, by_odds[lane], NULL, exit_odds, FX_WIDTH, status[lane], &t.basis, lane);
     })
 }
 
@@ -315,12 +312,15 @@ static void likelihood_block(void *pointer, ptrdiff_t block)
     const fx_likelihood *job = pointer;
     const double *theta = job->parameters;
     const ptrdiff_t first = block * BLOCK, end = fx_min(job->n_plants, first + BLOCK);
-    double room[BLOCK * FX_WIDTH + 8] = {0};
+    double room[BLOCK * FX_WIDTH + 16 * FX_NARROW + 8] = {0};
+    double *sums = room + (64 - (uintptr_t)room % 64) / 8; /* on a cache line */
+    double *payoff_slopes = sums + BLOCK * FX_WIDTH;
+    fx_add_scaled(payoff_slopes, -1, job->cost_slopes, 16 * FX_NARROW);
     block_state b = {
         job, first, exp(theta[FX_HOME_DEMAND]), exp(theta[FX_FOREIGN_DEMAND]),
         exp(theta[FX_IMPORT_EFFECT]), log1p(-theta[FX_DEATH_RATE]),
         {log(theta[FX_PRODUCTIVITY_SD]), log(theta[FX_ENTRANT_SD])},
-        (double (*)[FX_WIDTH])(room + (64 - (uintptr_t)room % 64) / 8), /* on a cache line */
+        (double (*)[FX_WIDTH])sums, (double (*)[4][FX_NARROW])payoff_slopes,
     };
     add_exports(&b, end - first);
     add_entry(&b, end - first);

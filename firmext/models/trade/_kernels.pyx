@@ -31,6 +31,7 @@ cdef extern from "banded.h" nogil:
     void fx_trade_step(const fx_step *, fx_runner *)
     void fx_trade_factor(const fx_band *, const double *, const fx_factors *, fx_runner *)
     void fx_trade_solve(const fx_factors *, int, ptrdiff_t, double *)
+    void fx_trade_solve_one(const fx_factors *, double *)
 
 cdef extern from "rows.h" nogil:
     enum:
@@ -149,7 +150,7 @@ cdef class Factors:
         cdef ptrdiff_t n = band.c.n_rows
         require(n == band.n_columns and 0 <= reach < n, "a square band, and a reach inside it")
         cdef const double *chances = doubles(moves, (n, 4, 4), held)
-        self.entries = np.empty((n, 4, 2 * reach + 1, 4))
+        self.entries = aligned((n, 4, 2 * reach + 1, 4))
         self.c.n_nodes, self.c.reach, self.c.entries = n, reach, start_of(self.entries)
         cdef Runner runner = Runner()
         with runner, nogil:
@@ -159,11 +160,18 @@ cdef class Factors:
         """Solve for an array of shape (nodes, 4), or for each column of (nodes, 4, columns)."""
         require(right.shape[:2] == (self.c.n_nodes, 4) and right.size > 0, "4 values for each node")
         cdef ptrdiff_t count = right.size // (4 * self.c.n_nodes), width = (count + 7) // 8 * 8
+        cdef double *x
+        if count == 1 and not transposed:
+            column = np.array(right, dtype=np.float64, order="C")
+            x = start_of(column)
+            with nogil:
+                fx_trade_solve_one(&self.c, x)
+            return column
         padded = aligned((self.c.n_nodes, 4, width))
         if count < width:
             padded.fill(0)
         padded[:, :, :count] = right.reshape(self.c.n_nodes, 4, count)
-        cdef double *x = start_of(padded)
+        x = start_of(padded)
         with nogil:
             fx_trade_solve(&self.c, transposed, count, x)
         return padded[:, :, :count].reshape(right.shape)

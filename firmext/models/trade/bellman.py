@@ -25,8 +25,8 @@ from firmext.records import Floats
 
 ALL_STATUSES = (0, 1, 2, 3)
 _TOLERANCE = 2e-14  # relative to the size of the terms, since values span many orders of magnitude
-_FAR = 1e-6  # a residual above which a rough Newton step does as well as an exact one
 _MOST_STEPS = 100
+_ROW_SUMS = np.ones((4, 4))
 
 
 class Choices(NamedTuple):
@@ -61,16 +61,15 @@ class Problem:
         self.candidates = grid.entrants(theta.entrant_sd)
 
         floor = max(theta.exit_shock_scale, theta.trade_shock_scale, abs(theta.fixed_cost))
-        self.value = np.zeros_like(self.revenue) if start is None else start
+        self.value = self.revenue / (1 - discount) if start is None else start
         for steps in range(_MOST_STEPS + 1):  # noqa: B007
             self.choices = self._step(self.forecast, self.revenue)
             gap = self.choices.value - self.value
-            size = floor + self.choices.value.sum(axis=1, keepdims=True)
             with np.errstate(invalid="ignore"):
-                residual = float(np.max(np.abs(gap) / size))
+                residual = float((np.abs(gap) / (floor + self.choices.value @ _ROW_SUMS)).max())
             if not residual > _TOLERANCE:
                 break
-            self.value = self.value + self.factors(discount, rough=residual > _FAR).solve(gap)
+            self.value = self.value + self.factors(discount, rough=True).solve(gap)
         if not np.isfinite(residual):
             raise EstimationError(
                 "Plants' values are not finite at these parameters. Check the demands and the "
@@ -88,7 +87,8 @@ class Problem:
     def factors(self, weight: float, *, rough: bool = False) -> Factors:
         """The factors of I - weight x (the chance of moving from each state to each other).
 
-        Rough ones leave out the outer half of the shock's range, and cost a third as much.
+        Rough ones leave out the shock's far tails, which halves their cost. Newton's next step
+        makes up for that.
         """
         reach = self._reach - rough * ((self.forecast.weights.shape[1] - 1) // 4)
         moves = (weight * self.choices.stay)[:, :, None] * self.choices.prob

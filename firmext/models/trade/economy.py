@@ -206,7 +206,7 @@ class ImportExportEconomy(Economy):
     def _refit(self, panel: Panel, simulated: Mapping[str, Any], **options: Any) -> Result:
         from firmext.models.trade.model import ImportExport  # which imports this module
 
-        names = ("discount", "centred_export_shock", "grid", "nodes", "span")
+        names = ("discount", "centred_export_shock", "grid", "nodes")
         known = {name: getattr(self, name) for name in names}
         model = ImportExport(panel, revenue="revenue", exports="exports", imports="imports")
         result: Any = model.fit(**known | options)

@@ -40,7 +40,7 @@ def build_result(
     columns: dict[str, Any],
 ) -> ImportExportResult:
     theta, likelihood, observed = fit.theta, fit.likelihood, fit.likelihood.data.observed
-    settings = ("discount", "centred_export_shock", "grid", "nodes", "span")
+    settings = ("discount", "centred_export_shock", "grid", "nodes")
     economy = ImportExportEconomy(
         **theta._asdict(), **{name: getattr(options, name) for name in settings}
     )
@@ -146,8 +146,8 @@ def _grid_warnings(fit: Fit, options: Options) -> list[str]:
     if outside := np.count_nonzero((productivity < nodes[0]) | (productivity > nodes[-1])):
         texts.append(
             f"In {outside:,} rows, log productivity lies outside the grid ({nodes[0]:.3g} to "
-            f"{nodes[-1]:.3g}), where the future is valued wrongly. Use a wider grid, or look for "
-            "stray revenues."
+            f"{nodes[-1]:.3g}), where the future is valued wrongly. Look for stray revenues; on "
+            "a Hermite grid, raise nodes."
         )
     try:
         error = grid_error(fit, options)

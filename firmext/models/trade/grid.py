@@ -78,7 +78,7 @@ class Layout:
         reach = _half_width(theta) + (1 - theta.persistence) * max(-low, high)
         size = count * (20_000 + 600 * min(count, reach * count / (high - low)))
         if size > _MOST_BYTES:
-            mend = "Ask for fewer nodes" if self.nodes else "Give nodes=, or a narrower span="
+            mend = "Ask for fewer nodes" if self.nodes else "Give nodes="
             raise SpecificationError(
                 f"A grid of {count:,} nodes would need {size / 2**30:,.1f} GB. {mend}. The default "
                 "spacing follows the smaller of productivity_sd and entrant_sd."
@@ -163,13 +163,13 @@ def _half_width(theta: Parameters) -> float:
 
 def _window(nodes: Floats, centres: Floats, half: float) -> tuple[Ints, Ints, Ints]:
     """A run of nodes around each centre: its first, the two ends that it must hold, and all."""
-    centres = np.clip(centres, nodes[0], nodes[-1])
-    ends = np.searchsorted(nodes, (centres - half, centres + half))
-    lone = ends[1] - ends[0] < 2  # on a coarse grid, take the node on each side
-    ends = np.clip((ends[0] - lone, ends[1] - 1 + lone), 0, nodes.size - 1)
-    width = int((ends[1] - ends[0]).max()) + 1
-    first = np.minimum(ends[0], nodes.size - width)
-    return first, ends, first[:, None] + np.arange(width)
+    centres = np.minimum(np.maximum(centres, nodes[0]), nodes[-1])
+    low, high = nodes.searchsorted(centres - half), nodes.searchsorted(centres + half)
+    lone = high - low < 2  # on a coarse grid, take the node on each side
+    low, high = np.maximum(low - lone, 0), np.minimum(high - 1 + lone, nodes.size - 1)
+    width = int((high - low).max()) + 1
+    first = np.minimum(low, nodes.size - width)
+    return first, np.array([low, high]), first[:, None] + np.arange(width)
 
 
 def _shares(exponent: Floats) -> Floats:

@@ -20,7 +20,7 @@ from firmext.models.trade.estimate import Resample, estimate
 from firmext.models.trade.findings import build_result
 from firmext.models.trade.likelihood import INITIAL, Arranged
 from firmext.models.trade.observed import LEVELS, Observed, valid_rows
-from firmext.models.trade.options import Options, check_knots, check_options
+from firmext.models.trade.options import Options, check_options
 from firmext.models.trade.parameters import NAMES
 from firmext.models.trade.result import ImportExportResult
 
@@ -92,12 +92,12 @@ class ImportExport:
             return describe(self._valid, self._trade, self._outcomes, employment, self._industry)
 
     def likelihood(
-        self, economy: ImportExportEconomy, *, initial: str = "stationary", knots: int | None = None
+        self, economy: ImportExportEconomy, *, initial: str = "stationary"
     ) -> pd.DataFrame:
         """Each plant's log-likelihood in an economy, and its derivative in each parameter.
 
-        The columns are ``loglik`` and the parameters' names. ``initial`` and ``knots`` are as in
-        ``fit``; the discount factor and the grid are the economy's.
+        The columns are ``loglik`` and the parameters' names. ``initial`` is as in ``fit``; the
+        discount factor and the grid are the economy's.
         """
         if not isinstance(economy, ImportExportEconomy):
             raise SpecificationError(
@@ -111,12 +111,11 @@ class ImportExport:
             grid=economy.grid,
             nodes=economy.nodes,
             span=None if economy.span is None else tuple(economy.span),
-            knots=check_knots(knots),
         )
         theta = economy._theta
         with serial_blas:
             table = options.likelihood(self._data(initial), theta).table(np.array(theta))
-        return pd.DataFrame(table, self._plants.copy(), _BY_PLANT.copy(), copy=False)
+        return pd.DataFrame(table, self._plants.view(), _BY_PLANT.view(), copy=False)
 
     def fit(
         self,
@@ -126,7 +125,6 @@ class ImportExport:
         centred_export_shock: bool = False,
         grid: str = "uniform",
         nodes: int | None = None,
-        span: Sequence[float] | None = None,
         knots: int | None = None,
         fixed: Mapping[str, float] | None = None,
         laws: Mapping[str, float] | None = None,
@@ -149,7 +147,7 @@ class ImportExport:
         initial : {"stationary", "conditional", "printed"}
             The first year's plants are drawn from the stationary distribution; or are taken as
             given; or are drawn as the paper prints it, without that year's entrants.
-        centred_export_shock, grid, nodes, span
+        centred_export_shock, grid, nodes
             As in ``ImportExportEconomy``. The default grid follows the estimates.
         knots : int
             Of the splines, over the data's range of productivity. The default is ample.

@@ -24,8 +24,8 @@ class Options:
     centred_export_shock: bool
     grid: str
     nodes: int | None
-    span: tuple[float, ...] | None
-    knots: int | None
+    span: tuple[float, ...] | None = None  #: only an economy built by hand has one
+    knots: int | None = None
     fixed: dict[str, float] = field(default_factory=dict)
     laws: dict[str, float] = field(default_factory=dict)  #: also among the fixed
     start: dict[str, float] = field(default_factory=dict)
@@ -50,7 +50,7 @@ class Options:
 
 
 def check_options(given: Mapping[str, Any]) -> Options:
-    layout = Layout(given["grid"], given["nodes"], given["span"])
+    layout = Layout(given["grid"], given["nodes"])
     laws = checks.named_numbers("laws", given["laws"], _LAWS)
     fixed = checks.named_numbers("fixed", given["fixed"], NAMES)
     start = checks.named_numbers("start", given["start"], NAMES)
@@ -64,8 +64,7 @@ def check_options(given: Mapping[str, Any]) -> Options:
         centred_export_shock=checks.flag("centred_export_shock", given["centred_export_shock"]),
         grid=layout.grid,
         nodes=layout.nodes,
-        span=None if layout.span is None else tuple(map(float, layout.span)),
-        knots=check_knots(given["knots"]),
+        knots=_checked_knots(given["knots"]),
         fixed=laws | fixed,
         laws=laws,
         start=start,
@@ -77,7 +76,7 @@ def check_options(given: Mapping[str, Any]) -> Options:
     )
 
 
-def check_knots(knots: int | None) -> int | None:
+def _checked_knots(knots: int | None) -> int | None:
     if knots is not None and checks.whole("knots", knots, least=10) > 5_000:
         raise SpecificationError(f"knots must be 5,000 or fewer, which is ample; got {knots:,}.")
     return knots

@@ -34,6 +34,8 @@ def test_products_and_solves(isa, nodes, width, count):
         np.testing.assert_allclose(
             factors.solve(right, transposed=transposed), expected, atol=1e-11
         )
+        one = factors.solve(right[..., 0], transposed=transposed)
+        np.testing.assert_allclose(one, expected[..., 0], atol=1e-11)
 
 
 @pytest.mark.parametrize(("rows", "size"), [(1, 1), (13, 10), (13, 1e4), (13_000, 3)])
