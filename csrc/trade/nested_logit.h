@@ -26,13 +26,13 @@ typedef struct {
     fx_binary stay;
 } fx_year;
 
-/* exp(x) for x <= 0. It stops at exp(-250), so that products of chances stay normal numbers. */
-FX_INLINE vec fx_odds(vec x)
+/* exp(x) for x <= 600. It stops at exp(-250), so that products of chances stay normal numbers. */
+FX_INLINE vec fx_quick_exp(vec x)
 {
     return vec_exp2(vec_mul(vec_max(vec_set(-250.0), x), vec_set(1.4426950408889634)));
 }
 
-FX_INLINE vec fx_lesser_odds(vec x) { return fx_odds(vec_min(vec_sub(vec_zero(), x), x)); }
+FX_INLINE vec fx_lesser_odds(vec x) { return fx_quick_exp(vec_min(vec_sub(vec_zero(), x), x)); }
 
 FX_INLINE fx_binary fx_choose_between(vec x, vec lesser_odds)
 {
@@ -53,7 +53,7 @@ FX_INLINE void fx_weigh(const vec x[4], fx_logit *logit)
     logit->log_sum = vec_max(vec_max(x[0], x[1]), vec_max(x[2], x[3]));
     for (int d = 0; d < 4; d++) {
         logit->log_prob[d] = vec_sub(x[d], logit->log_sum);
-        logit->prob[d] = fx_odds(logit->log_prob[d]);
+        logit->prob[d] = fx_quick_exp(logit->log_prob[d]);
     }
 }
 

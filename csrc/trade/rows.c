@@ -113,7 +113,7 @@ FX_INLINE void add_scaled(vec score[FX_VECS], double weight, const double *slope
 
 FX_INLINE void find_gains(tile *t, const block_state *b)
 {
-    vec size = vec_exp(t->productivity);
+    vec size = fx_quick_exp(vec_min(vec_set(600.0), t->productivity));
     fx_read(&b->job->future, &t->basis, t->gain, t->gain_slope);
     for (int d = 0; d < 4; d++) {
         t->revenue[d] = times(size, (b->home + (d & 1) * b->foreign) * (d & 2 ? b->imported : 1));

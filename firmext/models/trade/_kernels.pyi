@@ -3,6 +3,10 @@ from firmext.records import Floats, Ints
 _Pair = tuple[Floats, Floats]
 _Kind = tuple[Ints, Floats]
 
+def normal_weights(
+    nodes: Floats, log_weights: Floats, means: Floats, sd: float, first: Ints, width: int
+) -> Floats: ...
+
 class Band:
     def __init__(self, first: Ints, weights: Floats, n_columns: int) -> None: ...
     def times(self, values: Floats, *, transposed: bool = False) -> Floats: ...

@@ -33,6 +33,19 @@ cdef extern from "banded.h" nogil:
     void fx_trade_solve(const fx_factors *, int, ptrdiff_t, double *)
     void fx_trade_solve_one(const fx_factors *, double *)
 
+cdef extern from "forecast.h" nogil:
+    ctypedef struct fx_forecast:
+        ptrdiff_t n_rows, width
+        const ptrdiff_t *first
+        const double *nodes
+        const double *log_weights
+        const double *means
+        double sd
+        double *weights
+        double *by_mean
+        double *by_sd
+    void fx_trade_forecast(const fx_forecast *)
+
 cdef extern from "rows.h" nogil:
     enum:
         FX_N_PARAMETERS, FX_NARROW, FX_WIDTH, FX_N_COLUMNS, FX_PADDING, FX_STATUS, FX_STATUS_BEFORE
@@ -84,6 +97,24 @@ cdef aligned(tuple shape):
     room = np.empty(size + 8)
     cdef ptrdiff_t skip = (64 - <size_t>start_of(room) % 64) // 8
     return room[skip : skip + size].reshape(shape)
+
+
+def normal_weights(nodes, log_weights, means, double sd, first, ptrdiff_t width):
+    """Return the weights of forecast.h, and their derivatives in the mean and in sd."""
+    cdef list held = []
+    cdef fx_forecast c
+    cdef ptrdiff_t i, n = len(first), size = len(nodes)
+    c.n_rows, c.width, c.sd = n, width, sd
+    c.nodes, c.log_weights = doubles(nodes, (size,), held), doubles(log_weights, (size,), held)
+    c.means, c.first = doubles(means, (n,), held), indices(first, held)
+    for i in range(n):
+        require(0 <= c.first[i] <= size - width and width > 0, "a band that fits")
+    out = np.empty((3, n, width))
+    c.weights = start_of(out)
+    c.by_mean, c.by_sd = c.weights + n * width, c.weights + 2 * n * width
+    with nogil:
+        fx_trade_forecast(&c)
+    return out
 
 
 cdef class Band:

@@ -90,7 +90,7 @@ class Problem:
         Rough ones leave out the shock's far tails, which halves their cost. Newton's next step
         makes up for that.
         """
-        reach = self._reach - rough * ((self.forecast.weights.shape[1] - 1) // 4)
+        reach = self._reach - rough * ((self.forecast.width - 1) // 4)
         moves = (weight * self.choices.stay)[:, :, None] * self.choices.prob
         return Factors(self.forecast.band, moves, reach)
 

@@ -74,7 +74,7 @@ def grid_error(fit: Fit, options: Options) -> float:
     nodes = coarse.grid.nodes
     if options.grid == "hermite" or not moving.any():
         return 0.0
-    grid = Grid(np.linspace(nodes[0], nodes[-1], 2 * nodes.size - 1))
+    grid = Grid.uniform(nodes[0], nodes[-1], 2 * nodes.size - 1)
     scores = coarse(values)[1] @ fit.slopes[:, moving]
     finer = coarse.on(grid, coarse.spacing / 2)(values)[1] @ fit.slopes[:, moving]
     size = np.maximum(np.linalg.norm(scores, axis=0), 1e-150)

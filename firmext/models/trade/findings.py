@@ -19,7 +19,7 @@ from firmext.models.trade.describe import TradeDescription
 from firmext.models.trade.economy import ImportExportEconomy
 from firmext.models.trade.estimate import Fit, grid_error
 from firmext.models.trade.model_fit import fit_tables
-from firmext.models.trade.observed import AFTER_A_GAP
+from firmext.models.trade.observed import AFTER_A_GAP, Observed, count_gaps
 from firmext.models.trade.options import Options
 from firmext.models.trade.parameters import AT, COSTS, FACTORS, NAMES, SCALES
 from firmext.models.trade.result import ImportExportResult
@@ -27,6 +27,7 @@ from firmext.models.trade.sensitivity import Sensitivity
 from firmext.records import Floats
 
 _MISFIT = 1.5  # a sandwich error this many times the outer product's shows that the model is wrong
+_FEW_GAPS = 10
 _LOOSE_SCALE = 0.3  # a shock scale's relative error, beyond which normal intervals mislead
 
 
@@ -63,6 +64,7 @@ def build_result(
         *_grid_warnings(fit, options),
         *solution.warnings,
         *(draws.warnings() if draws else _error_warnings(fit, options, errors, weak)),
+        *_gap_warnings(sample, observed),
         *_flag_warnings(sample, columns["exports"]),
     ]
     low, high = likelihood.data.range(theta)
@@ -89,7 +91,7 @@ def build_result(
         nodes=likelihood.grid.nodes.size,
         knots=options.knots or math.ceil((high - low) / likelihood.spacing) + 1,
         fit_tables={
-            "derived": _derived(solution._problem, covariance),
+            "derived": _derived(solution._problem, covariance, fit.maximum.free_of_bounds),
             "standard_errors": errors,
             **fit_tables(sample, observed, sample[columns["revenue"]], problem, solution),
         },
@@ -97,7 +99,7 @@ def build_result(
     )
 
 
-def _derived(problem: Problem, covariance: Floats) -> pd.DataFrame:
+def _derived(problem: Problem, covariance: Floats, free: list[str]) -> pd.DataFrame:
     values = np.array(problem.theta)
     rows = {"entry_cost": (problem.entry_value, Sensitivity(problem).entry_value()[: values.size])}
     for cost in COSTS:
@@ -105,11 +107,11 @@ def _derived(problem: Problem, covariance: Floats) -> pd.DataFrame:
         slopes = np.zeros(values.size)
         slopes[[top, bottom]] = 1 / values[bottom], -values[top] / values[bottom] ** 2
         rows[f"{cost} / {scale_of(cost)}"] = values[top] / values[bottom], slopes
-    known = np.nan_to_num(covariance)
-    table = {
-        name: (value, math.sqrt(abs(slopes @ known @ slopes)) or np.nan)
-        for name, (value, slopes) in rows.items()
-    }
+    known, table = np.nan_to_num(covariance), {}
+    unidentified = np.isnan(np.diag(covariance)) & np.isin(NAMES, free)
+    for name, (value, slopes) in rows.items():
+        error = 0 if slopes[unidentified].any() else math.sqrt(abs(slopes @ known @ slopes))
+        table[name] = value, error or np.nan
     return pd.DataFrame(table, ["estimate", "std_error"]).T.rename_axis("quantity")
 
 
@@ -124,7 +126,7 @@ def _search_warnings(fit: Fit, options: Options, weak: list[str]) -> list[str]:
     other = ', or try initial="conditional"' if options.initial != "conditional" else ""
     search = copy.copy(fit.maximum)  # the last grid's, with the verdict on the whole search
     search.convergence, search.barely_identified = fit.convergence, weak
-    texts = search.warnings(f"Hold one of them with fixed={other}.")
+    texts = search.warnings(f"Hold a parameter with fixed={other}.")
     for scale in SCALES:
         costs = [cost for cost in COSTS if scale_of(cost) == scale and cost not in options.fixed]
         if costs and (scale in weak or scale in fit.maximum.at_bound):
@@ -166,7 +168,7 @@ def _error_warnings(fit: Fit, options: Options, errors: pd.DataFrame, weak: list
     if options.cov_type != "sandwich" and (ratio > _MISFIT).any():
         texts.append(
             f"The sandwich standard error of {ratio.idxmax()} is {ratio.max():.2g} times the outer "
-            "product's, a sign that the model does not fit or that plants are few. Use "
+            "product's: the model does not fit, plants are few, or some revenues are stray. Use "
             'cov_type="sandwich", or bootstrap=.'
         )
     for scale in SCALES:
@@ -178,6 +180,20 @@ def _error_warnings(fit: Fit, options: Options, errors: pd.DataFrame, weak: list
                 'the table "derived".'
             )
     return texts
+
+
+def _gap_warnings(sample: Sample, observed: Observed) -> list[str]:
+    """If plants skip years as often at the panel's ends, some exits and entries are false."""
+    gaps, exits = count_gaps(sample), np.count_nonzero(observed.exits == 1)
+    rate = gaps / max(gaps + np.count_nonzero(observed.continues), 1)
+    false_exits = rate * np.count_nonzero(observed.time == observed.time.max())
+    if gaps < _FEW_GAPS or false_exits <= math.sqrt(exits):  # within the error of the count
+        return []
+    return [
+        f"Plants return after a gap {gaps:,} times. A skipped year near either end of the panel "
+        "looks like an entry or an exit, which distorts death_rate, fixed_cost and entrant_sd. If "
+        "you know when plants were alive, add those years as rows with missing values."
+    ]
 
 
 def _flag_warnings(sample: Sample, exports: str) -> list[str]:

@@ -14,7 +14,7 @@ import scipy
 
 from firmext import checks
 from firmext.errors import SpecificationError
-from firmext.models.trade._kernels import Band
+from firmext.models.trade._kernels import Band, normal_weights
 from firmext.models.trade.parameters import Parameters
 from firmext.records import Floats, Ints
 
@@ -28,12 +28,16 @@ _LEAST_EXPONENT = -200.0  # keeps products of weights clear of subnormal numbers
 @dataclass(frozen=True)
 class Grid:
     nodes: Floats
-    log_weights: Floats | None = None  #: of the quadrature rule; None if they are equal
+    log_weights: Floats  #: of the quadrature rule
+
+    @classmethod
+    def uniform(cls, low: float, high: float, count: int) -> "Grid":
+        return cls(np.linspace(low, high, count), np.zeros(count))
 
     def entrants(self, sd: float) -> Floats:
         """The share of candidates for entry at each node."""
-        exponent = -0.5 * (self.nodes / sd) ** 2
-        return _shares(exponent if self.log_weights is None else exponent + self.log_weights)
+        whole = np.zeros(1, dtype=np.intp), self.nodes.size
+        return normal_weights(self.nodes, self.log_weights, np.zeros(1), sd, *whole)[0, 0]
 
 
 @dataclass(frozen=True)
@@ -83,7 +87,7 @@ class Layout:
                 f"A grid of {count:,} nodes would need {size / 2**30:,.1f} GB. {mend}. The default "
                 "spacing follows the smaller of productivity_sd and entrant_sd."
             )
-        return Grid(np.linspace(low, high, count))
+        return Grid.uniform(low, high, count)
 
     def is_cut_short(self, theta: Parameters) -> bool:
         """Whether the default range stops at its limit, short of where plants can grow to."""
@@ -114,15 +118,12 @@ class Forecast:
     """The distribution over the nodes of next year's productivity, from each of some points."""
 
     def __init__(self, theta: Parameters, grid: Grid, points: Floats) -> None:
-        self._theta, self._points, self._size = theta, points, grid.nodes.size
-        means = theta.persistence * points
-        self._first, self._ends, columns = _window(grid.nodes, means, _half_width(theta))
-        self._shock = (grid.nodes[columns] - means[:, None]) / theta.productivity_sd
-        exponent = -0.5 * self._shock**2
-        if grid.log_weights is not None:
-            exponent += grid.log_weights[columns]
-        self.weights = _shares(exponent)
-        self.band = Band(self._first, self.weights, self._size)
+        self._points, self._size, means = points, grid.nodes.size, theta.persistence * points
+        self._first, self.width, self._ends = _window(grid.nodes, means, _half_width(theta))
+        weights, self._by_mean, self._by_sd = normal_weights(
+            grid.nodes, grid.log_weights, means, theta.productivity_sd, self._first, self.width
+        )
+        self.band = Band(self._first, weights, self._size)
 
     @property
     def reach(self) -> int:
@@ -132,22 +133,18 @@ class Forecast:
 
     def slopes(self) -> dict[str, Band]:
         """The derivatives of the band, by the parameters that move it."""
-        sd, bands = self._theta.productivity_sd, {}
-        raw = {
-            "persistence": self._shock * self._points[:, None],
-            "productivity_sd": self._shock**2,
+        slopes = {
+            "persistence": self._by_mean * self._points[:, None],
+            "productivity_sd": self._by_sd,
         }
-        for name, slope in raw.items():
-            slope -= np.einsum("ij,ij->i", self.weights, slope)[:, None]
-            bands[name] = Band(self._first, self.weights * slope / sd, self._size)
-        return bands
+        return {name: Band(self._first, slope, self._size) for name, slope in slopes.items()}
 
 
 def arrival_density(theta: Parameters, grid: Grid, points: Floats) -> tuple[Band, dict[str, Band]]:
     """The density at each point of a plant that was at each node, and its derivatives."""
     sd, size = theta.productivity_sd, grid.nodes.size
-    first, _, columns = _window(theta.persistence * grid.nodes, points, _half_width(theta))
-    before = grid.nodes[columns]
+    first, width, _ = _window(theta.persistence * grid.nodes, points, _half_width(theta))
+    before = grid.nodes[first[:, None] + np.arange(width)]
     shock = (points[:, None] - theta.persistence * before) / sd
     density = np.exp(np.maximum(-0.5 * shock**2, _LEAST_EXPONENT)) / (sd * math.sqrt(2 * math.pi))
     slopes = {"persistence": shock * before, "productivity_sd": shock**2 - 1}
@@ -161,17 +158,11 @@ def _half_width(theta: Parameters) -> float:
     return theta.productivity_sd * (7.8 + theta.productivity_sd)
 
 
-def _window(nodes: Floats, centres: Floats, half: float) -> tuple[Ints, Ints, Ints]:
-    """A run of nodes around each centre: its first, the two ends that it must hold, and all."""
+def _window(nodes: Floats, centres: Floats, half: float) -> tuple[Ints, int, Ints]:
+    """A run of nodes around each centre: its first, its width, and the ends it must hold."""
     centres = np.minimum(np.maximum(centres, nodes[0]), nodes[-1])
     low, high = nodes.searchsorted(centres - half), nodes.searchsorted(centres + half)
     lone = high - low < 2  # on a coarse grid, take the node on each side
     low, high = np.maximum(low - lone, 0), np.minimum(high - 1 + lone, nodes.size - 1)
     width = int((high - low).max()) + 1
-    first = np.minimum(low, nodes.size - width)
-    return first, np.array([low, high]), first[:, None] + np.arange(width)
-
-
-def _shares(exponent: Floats) -> Floats:
-    shares = np.exp(np.maximum(exponent - exponent.max(axis=-1, keepdims=True), _LEAST_EXPONENT))
-    return shares / shares.sum(axis=-1, keepdims=True)
+    return np.minimum(low, nodes.size - width), width, np.array([low, high])

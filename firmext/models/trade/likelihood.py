@@ -20,14 +20,14 @@ import pandas as pd
 from firmext.errors import EstimationError
 from firmext.models.trade._kernels import Band, Rows
 from firmext.models.trade.bellman import Problem
-from firmext.models.trade.grid import Grid
+from firmext.models.trade.grid import Grid, Layout
 from firmext.models.trade.observed import Observed
 from firmext.models.trade.parameters import Parameters
 from firmext.models.trade.sensitivity import Pair, Sensitivity
 from firmext.records import Floats
 
 INITIAL = ("stationary", "printed", "conditional")
-KNOT_SPACING = 0.25  #: by default, in standard deviations of a year's shock
+_KNOT_SPACING = 0.25  # by default, in standard deviations of a year's shock
 MOST_KNOTS = 20_000
 
 #: Turns values at the knots into coefficients of quintic B-splines. It is the series
@@ -80,6 +80,23 @@ class Likelihood:
         self.data, self.grid, self.spacing = data, grid, spacing
         self.discount, self.centred = discount, centred
         self._last_value: Floats | None = None
+
+    @classmethod
+    def suited_to(
+        cls,
+        data: Arranged,
+        theta: Parameters,
+        layout: Layout,
+        discount: float,
+        centred: bool,
+        knots: int | None = None,
+    ) -> "Likelihood":
+        """With the grid and the knots that suit these parameters."""
+        low, high = data.range(theta)
+        spacing = _KNOT_SPACING * min(theta.productivity_sd, theta.entrant_sd)
+        if knots is not None:
+            spacing = max(high - low, spacing) / (knots - 1)
+        return cls(data, layout.build(theta, (low, high)), spacing, discount, centred)
 
     def __call__(self, values: Floats) -> Pair:
         table = self.table(values)

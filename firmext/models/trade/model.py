@@ -18,8 +18,8 @@ from firmext.models.trade.describe import TradeDescription, describe
 from firmext.models.trade.economy import ImportExportEconomy
 from firmext.models.trade.estimate import Resample, estimate
 from firmext.models.trade.findings import build_result
-from firmext.models.trade.likelihood import INITIAL, Arranged
-from firmext.models.trade.observed import LEVELS, Observed, valid_rows
+from firmext.models.trade.likelihood import INITIAL, Arranged, Likelihood
+from firmext.models.trade.observed import LEVELS, Observed, sells_only_abroad, valid_rows
 from firmext.models.trade.options import Options, check_options
 from firmext.models.trade.parameters import NAMES
 from firmext.models.trade.result import ImportExportResult
@@ -104,17 +104,12 @@ class ImportExport:
                 "likelihood takes an economy, such as ImportExportEconomy(**parameters) or a "
                 f"result's economy; got {type(economy).__name__}."
             )
-        options = Options(
-            discount=economy.discount,
-            initial=checks.one_of("initial", initial, INITIAL),
-            centred_export_shock=economy.centred_export_shock,
-            grid=economy.grid,
-            nodes=economy.nodes,
-            span=None if economy.span is None else tuple(economy.span),
+        data, theta = self._data(checks.one_of("initial", initial, INITIAL)), economy._theta
+        likelihood = Likelihood.suited_to(
+            data, theta, economy._layout, economy.discount, economy.centred_export_shock
         )
-        theta = economy._theta
         with serial_blas:
-            table = options.likelihood(self._data(initial), theta).table(np.array(theta))
+            table = likelihood.table(np.array(theta))
         return pd.DataFrame(table, self._plants.view(), _BY_PLANT.view(), copy=False)
 
     def fit(
@@ -216,7 +211,7 @@ class ImportExport:
     def _sample(self) -> Sample:
         """The likelihood's rows. Without sales at home, a row does not reveal productivity."""
         revenue, exports, _ = self._trade
-        abroad = self._valid[exports] == self._valid[revenue]
+        abroad = sells_only_abroad(self._valid, revenue, exports)
         faults = {f"{exports} equals {revenue}: no sales at home": abroad}
         return self._valid.without(faults, advice=LEVELS)
 

@@ -13,15 +13,22 @@ LEVELS = (
     "Revenue, exports and imports are levels, with revenue and exports in one money unit, and "
     "revenue includes exports."
 )
+_ROUNDING = 1e-6  # relative: single precision, in which Stata stores numbers, has seven digits
+
+
+def sells_only_abroad(sample: Sample, revenue: str, exports: str) -> Bools:
+    """What rounding leaves of revenue less exports would read as a collapse of productivity."""
+    return np.abs(sample[revenue] - sample[exports]) <= _ROUNDING * sample[revenue]
 
 
 def valid_rows(sample: Sample, revenue: str, exports: str, imports: str) -> Sample:
     """The rows whose three values make sense together."""
+    above = (sample[exports] > sample[revenue]) & ~sells_only_abroad(sample, revenue, exports)
     faults = {
         f"{revenue} is not positive": sample[revenue] <= 0,
         f"{exports} is negative": sample[exports] < 0,
         f"{imports} is negative": sample[imports] < 0,
-        f"{exports} is above {revenue}": sample[exports] > sample[revenue],
+        f"{exports} is above {revenue}": above,
     }
     return sample.without(faults, advice=LEVELS)
 
@@ -34,6 +41,12 @@ def known_exits(sample: Sample) -> Floats:
     """1 or 0, and NaN where unknown: as it is in a last year in which no closure is recorded."""
     last = sample.year == sample.panel._timeline.year.max()
     return sample.exit if (sample.exit[last] == 1).any() else np.where(last, np.nan, sample.exit)
+
+
+def count_gaps(sample: Sample) -> int:
+    """Rows of a plant that comes back after being absent from the file, and not merely dropped."""
+    absent = sample.panel._timeline.previous[sample.rows] < 0
+    return int(np.count_nonzero(absent & (sample.entry == 0)))
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from firmext import checks
@@ -11,7 +11,7 @@ from firmext.errors import SpecificationError
 from firmext.estimation.maximum_likelihood import COV_TYPES
 from firmext.estimation.resampling import bootstrap_draws
 from firmext.models.trade.grid import Layout
-from firmext.models.trade.likelihood import INITIAL, KNOT_SPACING, Arranged, Likelihood
+from firmext.models.trade.likelihood import INITIAL, Arranged, Likelihood
 from firmext.models.trade.parameters import NAMES, Parameters, check_ranges
 
 _LAWS = ("trend", "persistence", "productivity_sd")
@@ -24,29 +24,19 @@ class Options:
     centred_export_shock: bool
     grid: str
     nodes: int | None
-    span: tuple[float, ...] | None = None  #: only an economy built by hand has one
-    knots: int | None = None
-    fixed: dict[str, float] = field(default_factory=dict)
-    laws: dict[str, float] = field(default_factory=dict)  #: also among the fixed
-    start: dict[str, float] = field(default_factory=dict)
-    tol: float = 1e-8
-    max_iter: int = 500
-    cov_type: str = "outer_product"
-    bootstrap: int = 0
-    seed: int = 0
-
-    @property
-    def layout(self) -> Layout:
-        return Layout(self.grid, self.nodes, self.span)
+    knots: int | None
+    fixed: dict[str, float]
+    laws: dict[str, float]  #: also among the fixed
+    start: dict[str, float]
+    tol: float
+    max_iter: int
+    cov_type: str
+    bootstrap: int
+    seed: int
 
     def likelihood(self, data: Arranged, theta: Parameters) -> Likelihood:
-        """The likelihood, with the grid and the knots that suit these parameters."""
-        low, high = data.range(theta)
-        spacing = KNOT_SPACING * min(theta.productivity_sd, theta.entrant_sd)
-        if self.knots is not None:
-            spacing = max(high - low, spacing) / (self.knots - 1)
-        grid = self.layout.build(theta, (low, high))
-        return Likelihood(data, grid, spacing, self.discount, self.centred_export_shock)
+        layout, centred = Layout(self.grid, self.nodes), self.centred_export_shock
+        return Likelihood.suited_to(data, theta, layout, self.discount, centred, self.knots)
 
 
 def check_options(given: Mapping[str, Any]) -> Options:

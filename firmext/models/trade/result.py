@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import field
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from firmext.estimation.economy import StructuralResult
@@ -72,6 +73,19 @@ class ImportExportResult(LikelihoodResult, StructuralResult):
             "Discount factor": f"{economy.discount:g}",
             "Grid": f"{economy.grid}, {self.nodes:,} nodes; {self.knots:,} knots",
         }
+
+    def _drawn_estimates(self, generator: np.random.Generator) -> dict[str, float]:
+        """The fixed cost of doing both is near normal. Its ratio to the separate costs is not."""
+        drawn, name = super()._drawn_estimates(generator), "fixed_complementarity"
+        if self.draws is None and name in drawn:
+            estimates = self.params.to_dict()
+            before, after = (
+                each["export_fixed_cost"] + each["import_fixed_cost"]
+                for each in (estimates, estimates | drawn)
+            )
+            if after != before:
+                drawn[name] = estimates[name] + (drawn[name] - estimates[name]) * before / after
+        return drawn
 
     def _search_options(self) -> set[str]:
         return super()._search_options() | {"laws", "knots"}

@@ -115,6 +115,41 @@ def test_awkward_rows_are_counted_and_are_no_exits():
     assert np.isfinite(result.loglik)
 
 
+def test_sales_at_home_that_are_only_rounding_are_none():
+    frame = simulated().frame
+    rows = frame.index[frame["exports"] > 0][::100]
+    frame.loc[rows, "revenue"] = frame["exports"].astype("float32").astype(float)
+    result = model(frame).fit()
+    assert result.dropped["exports equals revenue: no sales at home"] == rows.size
+    assert ((result.params - fitted().params).abs() < result.std_errors).all()
+
+
+def test_years_absent_from_the_file_are_warned_of_and_the_mend_works():
+    frame = simulated().frame
+    absent = frame.sample(frac=0.1, random_state=0).index
+    with pytest.warns(fx.FirmextWarning, match="return after a gap"):
+        biased = model(frame.drop(absent)).fit()
+    frame.loc[absent, ["revenue", "exports", "imports"]] = np.nan
+    errors = [
+        abs(each.params["death_rate"] - PUBLISHED.death_rate) / each.std_errors["death_rate"]
+        for each in (model(frame).fit(), biased)
+    ]
+    assert errors[0] < 3 < errors[1]
+
+
+@lenient
+def test_draws_keep_the_joint_cost_where_its_ratio_has_a_pole():
+    """Where the fixed costs nearly cancel, the ratio is loose, but not the cost of doing both."""
+    economy = PUBLISHED.replace(import_fixed_cost=-2.3, fixed_complementarity=-60)
+    result, generator = model(simulated(3000, economy)).fit(), np.random.default_rng(0)
+    drawn = pd.DataFrame([result._drawn_estimates(generator) for _ in range(200)])
+    joint = drawn.eval("fixed_complementarity * (export_fixed_cost + import_fixed_cost)")
+    assert joint.mean() == pytest.approx(-60 * 0.042, abs=1)
+    assert joint.std() < 0.5
+    spread = drawn.std().drop("fixed_complementarity")
+    assert_allclose(spread, result.std_errors[spread.index], rtol=0.2)
+
+
 def test_many_dropped_rows_do_not_bias_exit():
     frame = simulated(40_000, PUBLISHED).frame
     frame.loc[frame.sample(frac=0.3, random_state=0).index, "imports"] = np.nan

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.special import expit
+from scipy.special import expit, softmax
 
-from firmext.models.trade._kernels import Band, Factors, Rows
+from firmext.models.trade._kernels import Band, Factors, Rows, normal_weights
 from tests.models.trade import twin
 from tests.models.trade.plants import OTHER, PUBLISHED, model, simulated
 
@@ -36,6 +36,23 @@ def test_products_and_solves(isa, nodes, width, count):
         )
         one = factors.solve(right[..., 0], transposed=transposed)
         np.testing.assert_allclose(one, expected[..., 0], atol=1e-11)
+
+
+@given(st.integers(1, 20), st.floats(0.2, 3))
+def test_normal_weights_and_their_derivatives(isa, width, sd):
+    generator, nodes = np.random.default_rng(width), np.linspace(-3, 3, 20)
+    rule, means = generator.normal(size=20), generator.normal(0, 3, 7)
+    first = generator.integers(21 - width, size=7)
+    columns = first[:, None] + np.arange(width)
+
+    def plain(shift=0.0, wider=0.0):
+        shock = (nodes[columns] - means[:, None] - shift) / (sd + wider)
+        return softmax(rule[columns] - shock**2 / 2, axis=1)
+
+    weights, *slopes = normal_weights(nodes, rule, means, sd, first, width)
+    np.testing.assert_allclose(weights, plain(), rtol=1e-11, atol=1e-80)
+    differences = plain(1e-6) - plain(-1e-6), plain(0, 1e-6) - plain(0, -1e-6)
+    np.testing.assert_allclose(slopes, np.divide(differences, 2e-6), atol=1e-6)
 
 
 @pytest.mark.parametrize(("rows", "size"), [(1, 1), (13, 10), (13, 1e4), (13_000, 3)])
@@ -107,6 +124,7 @@ def test_wrong_shapes_are_refused():
     for call in (
         lambda: Band(np.array([4]), np.ones((1, 3)), 6),
         lambda: Band(np.array([], int), np.ones((0, 3)), 6),
+        lambda: normal_weights(np.ones(6), np.ones(6), np.ones(1), 1, np.array([4]), 3),
         lambda: band.times(np.ones((5, 2))),
         lambda: band.step(np.ones((6, 4)), np.ones((5, 4)), np.ones((4, 4)), 0.9, 1, 1, 15),
         lambda: Factors(band, np.ones((6, 4, 4)), 6),
