@@ -31,8 +31,9 @@ DESIGNS = {
     "turnover_known_laws": Design(
         "The same, with the paper's errors", fx.TurnoverEconomy(), fit={"cov_type": "known_laws"}
     ),
+    "turnover_large": Design("Ten times the plants", fx.TurnoverEconomy(), {"scale": 10}),
     "turnover_chain": Design(
-        "The same, with productivity by LP2 and a bootstrap of the whole chain",
+        "5,000 rows, with productivity by LP2 and a bootstrap of the whole chain",
         fx.TurnoverEconomy(),
         hidden_productivity,
         whole_chain,

@@ -13,6 +13,7 @@ from firmext.models.turnover.options import Options
 from firmext.records import Floats
 
 _FEW_YEARS = 15
+_NARROW = 0.85  # of the right standard error: a 95% interval then covers 90%
 _SURPRISING = 4  # standard errors between a year's actual and fitted exit
 
 
@@ -26,6 +27,19 @@ def trend_warning(exchange_rate: Floats, market: Floats) -> str | None:
         f"The exchange rate is nearly a trend in these {time.size} years (correlation with the "
         f"year: {correlation:.2f}), so its effects cannot be told from anything else that drifted."
     )
+
+
+def narrow_errors(spreads: Columns, cov_type: str) -> list[str]:
+    """A warning if the chosen errors leave out much of what the fitted laws add."""
+    shares = spreads[cov_type] / np.where(spreads["all_laws"] > 0, spreads["all_laws"], np.nan)
+    narrow = [name for name, share in zip(PARAMETERS, shares, strict=True) if share < _NARROW]
+    if not narrow:
+        return []
+    return [
+        f"With cov_type={cov_type!r} the intervals of {', '.join(narrow)} are too narrow: their "
+        f"standard errors are as little as {np.nanmin(shares):.0%} of those that allow for the "
+        "error in every fitted law of motion. The default, 'all_laws', does."
+    ]
 
 
 def weak_parameters(estimates: Floats, intervals: Floats) -> dict[str, str]:

@@ -52,8 +52,11 @@ def build_result(
         *([sample_trend] if sample_trend and sample_trend != trend else []),
         *diagnostics.data_warnings(observed, fit, options, tables),
         *laws.failures,
-        *(draws.warnings() if draws else ()),
     ]
+    if draws:
+        warnings += draws.warnings()
+    else:
+        warnings += diagnostics.narrow_errors(tables["standard_errors"], options.cov_type)
     if options.bootstrap and draws is None:
         warnings.append("The bootstrap was skipped, since the fit itself failed.")
     convergence = dict(fit.convergence)

@@ -103,6 +103,8 @@ def test_the_papers_own_options(fit, result, panel):
     assert economy.demand_constant == 0
     assert paper.converged
     assert warned(paper, "the chain sticks")
+    assert warned(paper, "are too narrow")
+    assert not warned(result, "are too narrow")
     searches = paper.tables()["entry_searches"]
     assert len(searches) == 5
     assert paper.params["entry_cost"] == searches.loc[searches["objective"].idxmin(), "entry_cost"]
