@@ -67,7 +67,7 @@ def suggest(name: object, known: Iterable[object]) -> str:
     """Return a sentence that offers the known name nearest to a mistaken one, or lists them."""
     names = [str(each) for each in known]
     folded = {each.casefold(): each for each in names}
-    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.62)
     if nearest:
         return f"Did you mean {folded[nearest[0]]!r}?"
     more = f" and {len(names) - 20} more" if len(names) > 20 else ""

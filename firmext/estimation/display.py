@@ -30,13 +30,14 @@ def cell(value: object) -> str:
         return str(value)
     if isinstance(value, Integral):
         return f"{int(value):,}"
-    number = float(value)
+    number = float(value) + 0.0  # which turns -0.0 into 0.0
     if math.isnan(number):
         return ""
     size = abs(number)
     if size >= 1e12 or 0 < size < 1e-4:
         return f"{number:.2e}"
-    return f"{number:,.{0 if size >= 1e4 else 2 if size >= 100 else 4}f}"
+    whole = size >= 1e4 or (size >= 100 and number.is_integer())
+    return f"{number:,.{0 if whole else 2 if size >= 100 else 4}f}"
 
 
 def cells(table: pd.DataFrame) -> pd.DataFrame:

@@ -59,7 +59,8 @@ class DiscreteChoiceResult(LikelihoodResult):
 
     def _captions(self) -> dict[str, str]:
         text = "The share of each choice at the rows nearest to each point, and the model's."
-        return {f"choices_by_{state}": text for state in self.points}
+        totals = "The rows with each choice, and as many as the model expects at their states."
+        return {"choices": totals} | {f"choices_by_{state}": text for state in self.points}
 
     def _search_options(self) -> set[str]:
         return {*super()._search_options(), "method"}
