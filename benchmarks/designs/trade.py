@@ -3,4 +3,4 @@
 import firmext as fx
 from benchmarks.designs import Design
 
-DESIGNS = {"trade": Design("7,234 plants, 7 years", fx.ImportExportEconomy())}
+DESIGNS = {"trade": Design("7,234 plants, 7 years", fx.ImportExportEconomy(), replications=300)}

@@ -153,7 +153,7 @@ FX_INLINE void sweep(const fx_factors *factors, int transposed, ptrdiff_t n_colu
                    x);
 }
 
-/* out = (the blocks [first, end) of node i's rows) x, for one column that starts at node `first`. */
+/* out = the blocks [first, end) of node i's rows, times a column x that starts at node first. */
 FX_INLINE void dot_rows(const fx_factors *factors, ptrdiff_t i, ptrdiff_t first, ptrdiff_t end,
                         const double *x, double out[4])
 {

@@ -28,7 +28,8 @@ from firmext.records import Floats
 
 _MISFIT = 1.5  # a sandwich error this many times the outer product's shows that the model is wrong
 _FEW_GAPS = 10
-_LOOSE_SCALE = 0.3  # a shock scale's relative error, beyond which normal intervals mislead
+#: A shock scale's relative error, beyond which normal intervals mislead. Exit's is the more skewed.
+_LOOSE_SCALE = {"trade_shock_scale": 0.3, "exit_shock_scale": 0.15}
 
 
 def build_result(
@@ -173,7 +174,7 @@ def _error_warnings(fit: Fit, options: Options, errors: pd.DataFrame, weak: list
         )
     for scale in SCALES:
         relative = errors.loc[scale, options.cov_type] / getattr(fit.theta, scale)
-        if scale not in weak and relative > _LOOSE_SCALE:
+        if scale not in weak and relative > _LOOSE_SCALE[scale]:
             texts.append(
                 f"The standard error of {scale} is {relative:.0%} of its estimate, so normal "
                 "intervals for it and its costs cover too seldom. Use bootstrap=, or the ratios in "
@@ -185,7 +186,7 @@ def _error_warnings(fit: Fit, options: Options, errors: pd.DataFrame, weak: list
 def _gap_warnings(sample: Sample, observed: Observed) -> list[str]:
     """If plants skip years as often at the panel's ends, some exits and entries are false."""
     gaps, exits = count_gaps(sample), np.count_nonzero(observed.exits == 1)
-    rate = gaps / max(gaps + np.count_nonzero(observed.continues), 1)
+    rate = gaps / max(gaps + int(observed.continues.sum()), 1)
     false_exits = rate * np.count_nonzero(observed.time == observed.time.max())
     if gaps < _FEW_GAPS or false_exits <= math.sqrt(exits):  # within the error of the count
         return []
