@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -21,11 +22,12 @@ from firmext.models.dynamic_panel.diagnostics import Statistic, wald
 from firmext.models.dynamic_panel.equations import Equations, Form, Variable
 from firmext.models.dynamic_panel.estimate import estimate
 from firmext.models.sunk_cost.observed import Observed
-from firmext.models.sunk_cost.profits import roots, to_arma
+from firmext.models.sunk_cost.profits import from_arma, moving_average, roots, to_arma
+from firmext.models.sunk_cost.structure import COMPONENTS
 from firmext.records import Floats
 
 _DEEPEST = 5  # lag that serves as an instrument
-_LAGS = ["lag_1", "lag_2"]
+_LAGS, _ERROR = ["lag_1", "lag_2"], ["moving_average", "variance"]
 
 
 class Levels:
@@ -61,13 +63,23 @@ class Levels:
 
     def serial_correlation(self, order: int) -> Statistic:
         """Arellano and Bond's (1991) statistic, on the residuals in levels."""
-        spread = np.zeros(self._size)
-        spread[self._rows] = self._residuals
-        earlier = np.where(self._age >= order, spread[self._rows - order], 0)
+        earlier = self._earlier(order)
         products = np.add.reduceat(earlier * self._residuals, self._firsts)
         corrected = products - self._moments @ (earlier @ self._x @ self.fit.influence)
         size = np.linalg.norm(corrected)
         return Statistic(products.sum() / size) if size else Statistic()
+
+    def error_process(self) -> tuple[float, float]:
+        """The moving average and its shock's variance, from the residuals' autocovariances."""
+        earlier = self._earlier(1)
+        covariance = earlier @ self._residuals / max(np.count_nonzero(earlier), 1)
+        return moving_average(float(np.mean(self._residuals**2)), float(covariance))
+
+    def _earlier(self, order: int) -> Floats:
+        """Each row's residual of so many years before, or zero if it has none."""
+        spread = np.zeros(self._size)
+        spread[self._rows] = self._residuals
+        return np.where(self._age >= order, spread[self._rows - order], 0)
 
 
 def diagnose(
@@ -80,8 +92,8 @@ def diagnose(
     tests: dict[str, Statistic] = {}
     rows, notes = {}, []
     for name, components in (("reported", reported), ("ml_on_exporters", likelihood)):
-        arma = dict(zip([*_LAGS, "moving_average", "variance"], to_arma(components), strict=True))
-        rows[name] = arma | {"root_1": components[0], "root_2": components[1]}
+        values = *to_arma(components), *components
+        rows[name] = dict(zip([*_LAGS, *_ERROR, *COMPONENTS], values, strict=True))
     parts = {
         "GMM in levels": lambda: _in_levels(observed, others, to_arma(likelihood)[:2], rows),
         "The test of a third lag": lambda: _third_lag(observed, others),
@@ -105,7 +117,7 @@ def diagnose(
 
 def _lags_row(coefficients: Floats, covariance: Floats) -> dict[str, float]:
     errors = np.sqrt(np.abs(np.diag(covariance)[:2]))
-    names = [*_LAGS, "lag_1_error", "lag_2_error", "root_1", "root_2"]
+    names = [*_LAGS, "lag_1_error", "lag_2_error", *COMPONENTS[:2]]
     return dict(zip(names, [*coefficients[:2], *errors, *roots(*coefficients[:2])], strict=True))
 
 
@@ -114,7 +126,10 @@ def _in_levels(
 ) -> dict[str, Statistic]:
     levels = Levels(observed, 2, others)
     slopes, covariance = levels.fit.coefficients, levels.covariance
-    rows["gmm_levels"] = _lags_row(slopes, covariance)
+    error = levels.error_process()
+    rows["gmm_levels"] = _lags_row(slopes, covariance) | dict(zip(_ERROR, error, strict=True))
+    with suppress(EstimationError):  # not every ARMA(2,1) is a sum of two autoregressions
+        rows["gmm_levels"] |= zip(COMPONENTS, from_arma(slopes[0], slopes[1], *error), strict=True)
     spread = math.sqrt(max(covariance[:2, :2].sum(), 1e-300))
     tests = {f"ar{k}_levels": levels.serial_correlation(k) for k in (1, 2)}
     if levels.restrictions > 0:

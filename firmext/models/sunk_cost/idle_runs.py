@@ -17,7 +17,7 @@ from firmext.models.sunk_cost.observed import Histories, Observed
 from firmext.models.sunk_cost.structure import Structure
 from firmext.records import Floats, Ints
 
-_FEWEST_SHARING = 6  # histories: a run with its scores costs about as much as their years would
+_FEWEST_SHARING = 12  # histories: a run with its scores costs about as much as their years would
 _MOST_RUNS = 32  # of each length
 _TINY = 1e-100  # as FX_TINY in choice.h
 

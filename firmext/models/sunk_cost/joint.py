@@ -26,7 +26,7 @@ from firmext.models.sunk_cost.search import (
 from firmext.models.sunk_cost.simulated import Simulation
 from firmext.models.sunk_cost.start import from_moments
 from firmext.models.sunk_cost.states import FilteredStates
-from firmext.models.sunk_cost.structure import FIRST_YEAR, MEAN
+from firmext.models.sunk_cost.structure import COSTS, FIRST_YEAR, MEAN
 from firmext.models.sunk_cost.two_step import TwoStep, in_order, level_shift
 from firmext.records import Floats
 
@@ -75,8 +75,9 @@ class Joint:
         elif record.converged:
             moved = "could not be tried" if np.isnan(gap) else f"moves its log by {gap:.2g}"
             warnings.append(
-                f"The likelihood's integral may be inexact: doubling the nodes {moved}. A shock "
-                "near zero, or outlying exports, make the integrand sharp."
+                f"The likelihood's integral may be inexact, and the estimates with it: doubling the "
+                f"nodes {moved}. A shock near zero, or outlying exports, make the integrand sharp. "
+                "Hold such a shock with fixed=, or check the largest and smallest exports."
             )
         if options.integration == "simulation" and record.converged:
             simulation = Simulation(
@@ -134,7 +135,9 @@ class Joint:
             values, steps = top.by_name(), steps + top.convergence.steps
             if not top.convergence.converged or ran_along_ridge(top, self.observed.typical_profit):
                 break
-            if not (gap := self._error(top, search["weights"])) >= _ACCURACY:
+            gap = self._error(top, search["weights"])
+            # Without a shock, choices are a step function, which no nodes resolve.
+            if not gap >= _ACCURACY or {*top.at_bound} & {*COSTS[2:]}:
                 break
         top.convergence = replace(top.convergence, steps=steps)
         return top, gap

@@ -22,9 +22,14 @@ def to_arma(components: Sequence[float]) -> tuple[float, float, float, float]:
     """The sum of the components as an ARMA(2,1): two lags, the moving average, the variance."""
     rho1, rho2, one, two = components
     variance = (1 + rho2**2) * one + (1 + rho1**2) * two
-    ratio = -(rho2 * one + rho1 * two) / variance
-    moving = 2 * ratio / (1 + math.sqrt(1 - 4 * ratio**2))
-    return rho1 + rho2, -rho1 * rho2, moving, variance / (1 + moving**2)
+    return rho1 + rho2, -rho1 * rho2, *moving_average(variance, -(rho2 * one + rho1 * two))
+
+
+def moving_average(variance: float, covariance: float) -> tuple[float, float]:
+    """The coefficient and the shock's variance of an MA(1) with these moments: NaN if none has."""
+    ratio = covariance / variance
+    moving = 2 * ratio / (1 + math.sqrt(1 - 4 * ratio**2)) if abs(ratio) <= 0.5 else math.nan
+    return moving, variance / (1 + moving**2)
 
 
 def roots(lag_1: float, lag_2: float) -> tuple[float, float]:

@@ -18,7 +18,7 @@ from firmext.models.sunk_cost.structure import PROBIT, Structure
 from firmext.records import Floats
 
 _MOST_NODES = 200_000  # in a plane
-_CHOICE_STEP = 0.42  # in log profit, over which the chance of exporting changes a good deal
+_CHOICE_STEPS = 0.14, 0.42  # the least and the most, in log profit
 
 
 @dataclass(frozen=True)
@@ -59,8 +59,9 @@ class Quadrature:
         s = Structure.of(values)
         (one, two, _), spreads = s.shock_sds, s.spreads
         bend = (1 + s.persistence_1**2) / s.variance_1 + (1 + s.persistence_2**2) / s.variance_2
-        step1 = min(one, two, 1.35 / math.sqrt(bend), 1.25 * _CHOICE_STEP) / fineness
-        step2 = min(0.8 * two, _CHOICE_STEP) / fineness
+        choice = _choice_step(s)
+        step1 = min(one, two, 1.35 / math.sqrt(bend), 1.25 * choice) / fineness
+        step2 = min(0.8 * two, choice) / fineness
         reach = 4.6 + 1.5 * math.log2(fineness)
         if 4 * reach**2 * spreads[0] * spreads[1] / (step1 * step2) > _MOST_NODES:
             raise EstimationError(
@@ -119,3 +120,14 @@ class Quadrature:
             values, nodes.plan, nodes.x1, nodes.table, scores=scores, on_nodes=True, tol=tol
         )
         return choices, choices.staying_out(nodes.x1, nodes.x2, self._cells, self._pasts, spare)
+
+
+def _choice_step(s: Structure) -> float:
+    """A step in log profit over which the chance of exporting changes a good deal.
+
+    At a threshold the payoff rises with log profit by about half the costs that it must cover, so
+    a shock that is small beside those costs makes a sharp edge.
+    """
+    fixed = abs(s.fixed_cost) + abs(s.exit_cost)
+    sharpness = max((abs(s.sunk_cost) + fixed) / s.entry_shock_sd, fixed / s.stay_shock_sd)
+    return float(np.clip(2 / (sharpness + 1e-9), *_CHOICE_STEPS))

@@ -36,8 +36,9 @@ _CAPTIONS = {
     "export_fit": f"{_SIMULATED} A few plants make up most of a total, so trust the median.",
     "discount_profile": "The fit at each discount factor.",
     "grid_spread": "The estimates over redrawn grids of pseudo-random points.",
-    "profit_process": "Log profit as an ARMA(2,1). Estimators that use exporters' profits alone "
-    "ignore selection, and so understate persistence.",
+    "profit_process": "Log profit as an ARMA(2,1), and as two components where it is their sum. "
+    "Estimators that use exporters' profits alone ignore selection, and so understate "
+    "persistence.",
     "profit_tests": "On export spells. If the process is an ARMA(2,1), third_lag, ar2_levels, "
     "ar3_differences, the Hansen tests and same_roots (GMM against maximum likelihood) should not "
     "reject, but for selection. unit_root, an augmented Dickey-Fuller test, should.",

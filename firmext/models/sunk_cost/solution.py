@@ -13,7 +13,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from firmext import checks
-from firmext.errors import SpecificationError
+from firmext.errors import SpecificationError, announce
 from firmext.models.sunk_cost import figures, population
 from firmext.models.sunk_cost.grids import GridPlan
 from firmext.models.sunk_cost.programme import Programme
@@ -173,7 +173,10 @@ class SunkCostSolution:
 
     @cached_property
     def _flows(self) -> Floats:
-        return self._shares @ np.array([population.long_run_flows(p) for p in self._programmes])
+        flows = np.array([population.long_run_flows(each) for each in self._programmes])
+        records = [each.convergence["share"] for each in self._programmes]
+        announce([r.failure("The long-run share of exporters") for r in records if not r.converged])
+        return self._shares @ flows
 
     def _programme(self, plant_type: int | None) -> Programme:
         if plant_type is None:

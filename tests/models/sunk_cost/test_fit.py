@@ -75,6 +75,8 @@ def test_the_tables_describe_the_data(joint, plants):
     assert first["exports_mean"] == pytest.approx(first["exports"])
     levels = tables["profit_process"].loc["gmm_levels", ["lag_1", "lag_2"]]
     assert levels.tolist() == pytest.approx([0.38, 0.50], abs=0.08)
+    variances = tables["profit_process"].loc["gmm_levels", ["variance_1", "variance_2"]]
+    assert variances.tolist() == pytest.approx([0.280, 0.708], abs=0.1)
     p = tables["profit_tests"]["p"]
     assert p[["ar2_levels", "ar3_differences", "third_lag"]].min() > 0.01 > p["unit_root"]
     assert all(
@@ -165,6 +167,24 @@ def test_fixed_values_and_their_test(few, small):
     assert held.params["sunk_cost"] == 0
     assert np.isnan(held.std_errors["sunk_cost"])
     assert small.likelihood_ratio(held)["pvalue"] < 1e-10
+    true = model_of(few).fit(fixed={"sunk_cost": 1500}, **KNOWN)
+    assert small.likelihood_ratio(true)["pvalue"] > 0.01
+
+
+def test_small_shocks_get_finer_nodes():
+    economy = ECONOMY.replace(stay_shock_sd=60, entry_shock_sd=80)
+    result = model_of(economy.simulate(plants=600, seed=3).frame).fit(**KNOWN)
+    assert result.converged
+    assert result.std_errors.notna().all()
+    assert distance(result, economy.params) < 3
+
+
+def test_choices_without_a_shock_draw_a_warning():
+    frame = ECONOMY.replace(stay_shock_sd=0.01).simulate(plants=300, seed=4).frame
+    fixed = ECONOMY.params.drop(["stay_shock_sd", "fixed_cost"]).to_dict()
+    result = model_of(frame).fit(fixed=fixed, **KNOWN)
+    assert "bound in stay_shock_sd" in result.warnings[0]
+    assert "integral may be inexact" in result.warnings[1]
 
 
 def test_the_profile_the_bootstrap_and_redrawn_grids(few):
