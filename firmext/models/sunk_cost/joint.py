@@ -75,9 +75,9 @@ class Joint:
         elif record.converged:
             moved = "could not be tried" if np.isnan(gap) else f"moves its log by {gap:.2g}"
             warnings.append(
-                f"The likelihood's integral may be inexact, and the estimates with it: doubling the "
-                f"nodes {moved}. A shock near zero, or outlying exports, make the integrand sharp. "
-                "Hold such a shock with fixed=, or check the largest and smallest exports."
+                f"The likelihood's integral may be inexact, and the estimates with it: doubling "
+                f"the nodes {moved}. A shock near zero, or outlying exports, make the integrand "
+                "sharp. Hold such a shock with fixed=, or check the largest and smallest exports."
             )
         if options.integration == "simulation" and record.converged:
             simulation = Simulation(

@@ -17,6 +17,7 @@ from firmext.records import Floats
 
 MEAN, PERSISTENCE, SD = LAWS
 _HIGHEST = 0.97  # beyond this a short series says nothing of the mean, and the grid is huge
+_FEW_YEARS = 30  # in fewer, persistence is understated, and with it the error in the mean
 _GIVE = f"Give laws= with {', '.join(LAWS)}, or join a longer series and set law_years='all'."
 
 
@@ -107,4 +108,10 @@ def fit_law(series: Floats, given: Mapping[str, float], *, trend: bool = False) 
     covariance = jacobian @ errors @ jacobian.T
     covariance[2, 2] = 0 if SD in given else fit.residual_sd**2 / (2 * fit.freedom)
     values = centre + gap, rho, given.get(SD, fit.residual_sd)
-    return Law(dict(zip(LAWS, map(float, values), strict=True)), covariance)
+    years = np.count_nonzero(~np.isnan(series))
+    short = (
+        f"The exchange rate's law rests on only {years} years, which understate its persistence. "
+        f"So the intervals of profit_level and fixed_cost are too narrow. {_GIVE}"
+    )
+    warnings = (short,) if slopes and years < _FEW_YEARS else ()
+    return Law(dict(zip(LAWS, map(float, values), strict=True)), covariance, warnings)

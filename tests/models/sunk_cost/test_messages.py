@@ -20,6 +20,13 @@ def test_a_rate_that_never_settles_is_held_stationary(series, held):
     assert "needs it to return to a mean" in law.warnings[0]
 
 
+def test_a_short_series_draws_a_warning():
+    series = ECONOMY.simulate(plants=1, years=30).frame["exchange_rate"].to_numpy()
+    assert "only 10 years" in fit_law(series[:10], {}).warnings[0]
+    assert fit_law(series, {}).warnings == ()
+    assert fit_law(series[:10], {"exchange_rate_persistence": 0.8}).warnings == ()
+
+
 @pytest.mark.parametrize(
     ("changes", "error", "message"),
     [
