@@ -2,6 +2,8 @@
 
 from functools import partial
 
+import numpy as np
+
 import firmext as fx
 from benchmarks.designs import Design, panel_of
 
@@ -9,15 +11,19 @@ ECONOMY = fx.SunkCostEconomy()
 
 
 def with_a_long_series(seed):
-    """Ten years of plants, joined to thirty of the exchange rate."""
+    """Ten years of plants, with two noisy signs of x2, joined to thirty of the exchange rate."""
     history = ECONOMY.replace(initial_year=1962).simulate(plants=1, years=30, seed=seed).frame
     rates = history[["year", "exchange_rate"]]
-    plants = ECONOMY.simulate(exchange_rate=rates["exchange_rate"].iloc[-10:], seed=seed + 1).frame
-    return panel_of(plants.drop(columns="exchange_rate")).join(rates, on="year")
+    recent = rates["exchange_rate"].iloc[-10:]
+    plants = ECONOMY.simulate(exchange_rate=recent, components=True, seed=seed + 1).frame
+    noise, size = np.random.default_rng(seed + 2).normal(size=(2, len(plants))), plants["x2"] / 2.8
+    capital = (size + noise[0]).groupby(plants["plant"]).transform("first")
+    plants = plants[["plant", "year", "exports"]].assign(capital=capital, home=size + noise[1] / 5)
+    return panel_of(plants).join(rates, on="year")
 
 
-def fit(method, panel):
-    model = fx.SunkCostExport(panel, exports="exports", exchange_rate="exchange_rate")
+def fit(panel, method, **columns):
+    model = fx.SunkCostExport(panel, exports="exports", exchange_rate="exchange_rate", **columns)
     return model.fit(method=method, law_years="all", diagnostics=False)
 
 
@@ -26,15 +32,15 @@ DESIGNS = {
         "2,000 plants, 10 years, and 30 years of the exchange rate",
         ECONOMY,
         with_a_long_series,
-        partial(fit, "joint"),
+        partial(fit, method="joint"),
         replications=250,
     ),
     "sunk_cost_two_step": Design(
         "The same, with the paper's estimator, which is not consistent",
         ECONOMY,
         with_a_long_series,
-        partial(fit, "two_step"),
-        replications=80,
+        partial(fit, method="two_step", selection="capital", imputation=["home", "capital"]),
+        replications=100,
     ),
     "sunk_cost_short_law": Design(
         "Joint, with only those 10 years of the exchange rate",

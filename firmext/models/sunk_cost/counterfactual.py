@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -137,10 +138,13 @@ class _Runner:
                 profit = lattice.profit(s, shift)
                 gain = lattice.expected(solved, solved.value, surprises[year])
                 enters, stays = population.chances(s, profit, gain)
-            was_out, was_in = population.advance(mass, later if year else steps)
-            entering, leaving = was_out * enters, was_in * (1 - stays)
-            mass = np.array([was_out - entering + leaving, was_in + entering - leaving])
-            counts = [each[:2].sum() for each in (mass[1], entering, leaving)]
+            mass = population.advance(mass, later if year else steps)
+            entering, leaving = mass[0] * enters, mass[1] * (1 - stays)
+            flows = entering[:2].sum(), leaving[:2].sum()
+            entering -= leaving
+            mass[0] -= entering
+            mass[1] += entering
+            counts = [mass[1, :2].sum(), *flows]
             new, old = (np.vdot(each, profit) for each in mass[1, :2])
             rows.append([*counts, new + old, old - mass[1, 2].sum(), new, -mass[0, 2].sum()])
         return np.array(rows)
@@ -159,8 +163,13 @@ def run_experiment(
 ) -> SunkCostCounterfactual:
     runner, new_law = _Runner(), not changes.keys().isdisjoint(LAWS)
 
+    @cache
+    def benchmark_at(scale: float) -> tuple[SunkCostEconomy, pd.DataFrame]:
+        before = _scaled(economy, scale, keep)
+        return before, runner.run(before, _World(before, np.zeros(years)))
+
     def compare(scale: float, believed: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
-        before = _scaled(economy, scale, keep) if shift else economy
+        before, benchmark = benchmark_at(scale if shift else 1.0)
         after = _scaled(economy.replace(**changes), scale, keep)
         fading = 1.0 if permanent else after.exchange_rate_persistence
         world = _World(after, shift * fading ** np.arange(years), scale=1.0 if shift else scale)
@@ -168,7 +177,6 @@ def run_experiment(
             world = replace(world, believed_law=economy.laws)
         elif permanent:
             world = replace(world, believed_shift=shift)
-        benchmark = runner.run(before, _World(before, np.zeros(years)))
         frame, levels = _tables(benchmark, runner.run(before, world), economy.demand_elasticity)
         frame.insert(0, "exchange_rate", 100 * np.expm1(np.append(0, world.shifts)))
         return frame, levels

@@ -31,10 +31,12 @@ law_years = "all"      # the exchange rate's law uses all the years of yearly.cs
 name = "New regime"  # its table and figure also show the same rates without credibility
 depreciation = 0.2
 credible = true
+draws = 10  # of the estimates, for the bands; use 200 or more for a paper
 
 [[counterfactual]]
 name = "Lower sunk cost"
 changes = {sunk_cost = 750}
+draws = 10
 
 [[counterfactual]]
 name = "Less heterogeneity"

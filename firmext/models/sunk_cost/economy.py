@@ -218,7 +218,7 @@ class SunkCostEconomy(Economy):
             outcome = run_experiment(
                 self,
                 checks.named_numbers("changes", changes, _CHANGEABLE),
-                shift=float(np.log1p(-depreciation)),
+                shift=float(np.log(1 - depreciation)),
                 permanent=checks.flag("permanent", permanent),
                 credible=checks.flag("credible", credible),
                 heterogeneity=checks.positive("heterogeneity", heterogeneity),

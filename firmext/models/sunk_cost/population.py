@@ -73,7 +73,8 @@ class Lattice:
 
 def advance(mass: Floats, steps: list[Floats]) -> Floats:
     """Move plants a year on. The last three axes of mass are a lattice's."""
-    moved = steps[1].T @ (mass @ steps[2])
+    along = mass.reshape(-1, mass.shape[-1]) @ steps[2]
+    moved = steps[1].T @ along.reshape(*mass.shape[:-1], -1)
     flat = steps[0].T @ moved.reshape(*moved.shape[:-2], -1)
     return flat.reshape(*flat.shape[:-1], *moved.shape[-2:])
 

@@ -80,6 +80,10 @@ def test_the_smoother():
     smooth = kernels.kalman_smooth(gaps, *profits.state_space(COMPONENTS))
     first = [0.1547378087, -0.0545695660, 0.1441172518, -0.2887516378]
     assert smooth.mean[0, :, 0] == printed(first, 10)
+    second = [0.8452621913, 0.5545695660, 0.0216366065, -0.5112483622]
+    assert smooth.mean[0, :, 1] == printed(second, 10)
+    variances = [0.2034284077, 0.1948310887, 0.3362720140, 0.3214325235]
+    assert smooth.cov[0, :, 0, 0] == printed(variances, 10)
     assert [smooth.loglik[0], smooth.cov[0, 2, 1, 1]] == printed([-5.0151108424, 0.5408325289], 10)
 
 
@@ -89,6 +93,12 @@ def test_the_arma_form():
     assert profits.from_arma(*arma) == pytest.approx(COMPONENTS)
     with pytest.raises(EstimationError, match="no sum of two stationary"):
         profits.from_arma(0.41, 0.52, 0.9, 1.0)
+
+
+def test_the_law_of_the_papers_exchange_rates():
+    rates = [79.5, 80.5, 89.8, 102.2, 113.6, 113.7, 112.3, 115.2, 127.2, 121.1]  # up: depreciation
+    law = list(fit_law(-np.log(rates), {}).values.values())
+    assert law == printed([-4.8697740111, 0.8051200533, 0.0593199607], 10)
 
 
 def test_the_exchange_rate_law_is_least_squares():

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import firmext as fx
+from firmext.models.sunk_cost import programme
 from tests.models.sunk_cost.twin import ECONOMY
 
 FRAME = ECONOMY.simulate(plants=100, years=8).frame
@@ -24,6 +26,13 @@ def test_no_sunk_cost_leaves_no_band():
     solution = ECONOMY.replace(sunk_cost=0, entry_shock_sd=300).solve()
     assert solution.hysteresis_band().tolist() == pytest.approx([200, 200])
     assert solution.long_run["in_band"] == pytest.approx(0, abs=1e-9)
+
+
+def test_a_long_run_that_is_not_reached_draws_a_warning(monkeypatch):
+    solution = ECONOMY.solve()
+    monkeypatch.setattr(programme, "_MOST_STEPS", 2)
+    with pytest.warns(fx.FirmextWarning, match="long-run share of exporters did not converge"):
+        solution.tables()
 
 
 def test_experiments_add_up():
