@@ -85,7 +85,8 @@ class Slopes:
         """The result's fields."""
         estimates = np.concatenate([fit.slopes for fit in self.fits])
         variances = covariance(self.fits)
-        details, warnings = {}, []
+        details: dict[str, pd.DataFrame] = {}
+        warnings: list[str] = []
         notes = [f"{name} is fixed, so has no standard error." for name in self.fixed]
         if self.method != "ols":
             details["first_stage"] = self._first_stage()
