@@ -101,7 +101,8 @@ FX_INLINE void evaluate(const fx_choices *c, fx_event event, vec x1, vec x2, con
         return;
     }
     look_up(c->future.windows + cell, c->n2, p, slopes1, slopes2, taps, future);
-    p->profit = vec_exp(vec_min(vec_set(200.0), vec_add(vec_add(x1, x2), vec_set(c->mean[event.cell]))));
+    const vec log_profit = vec_add(vec_add(x1, x2), vec_set(c->mean[event.cell]));
+    p->profit = vec_exp(vec_min(vec_set(200.0), log_profit));
     vec net = vec_add(vec_sub(future[0], vec_set(c->costs.fixed)), p->profit);
     vec was_in = vec_set(event.past == FX_WAS_IN), stays = zero, enters = zero, density;
     if (event.past == FX_STATIONARY) {
@@ -230,8 +231,8 @@ FX_INLINE void post_tally(const fx_tally *tally, double *row_scores, double *sco
 
 FX_INLINE fx_event event_of(const fx_histories *histories, ptrdiff_t row)
 {
-    const double log_profit = histories->log_profit[row];
-    fx_event event = {histories->cell[row], histories->past[row], log_profit == log_profit ? 1 : -1};
+    const double profit = histories->log_profit[row];
+    fx_event event = {histories->cell[row], histories->past[row], profit == profit ? 1 : -1};
     return event;
 }
 

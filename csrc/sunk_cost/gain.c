@@ -20,8 +20,9 @@ void fx_sunk_incumbency(const fx_costs *costs, ptrdiff_t count, const double *pr
     FX_EACH_VEC(s, left, 0, count, {
         vec net = vec_add(vec_get(profit + s, left), vec_set(c.exit - c.fixed)), parts[4];
         vec stay = vec_fma(vec_set(c.discount), vec_get(gain + s, left), net);
+        vec enter = vec_sub(stay, vec_set(gap));
         vec shocks = vec_sub(premium(stay, c.stay_sd, parts, parts + 2),
-                             premium(vec_sub(stay, vec_set(gap)), c.entry_sd, parts + 1, parts + 3));
+                             premium(enter, c.entry_sd, parts + 1, parts + 3));
         /* max(stay, 0) - max(stay - gap, 0), without the cancellation */
         vec kept = vec_min(vec_set(gap > 0 ? gap : 0), vec_max(vec_set(gap > 0 ? 0 : gap), stay));
         vec certain = gap > 0 ? kept : vec_sub(vec_set(gap), kept);

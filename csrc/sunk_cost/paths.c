@@ -24,7 +24,8 @@ FX_INLINE void at_points(const fx_choices *c, fx_event event, ptrdiff_t count, c
             for (int lane = 0; lane < LANES; lane++)
                 lanes[lane] = j >= FX_LEVEL && j <= FX_ENTRY_SD ? sums[lane * FX_COLUMNS + j] : 0;
             vec score = vec_add(direct[j], vec_load(lanes));
-            vec_mask negligible = vec_less(vec_abs(score), vec_set(1e-60)); /* or products underflow */
+            /* Left as it is, it would make products underflow. */
+            vec_mask negligible = vec_less(vec_abs(score), vec_set(1e-60));
             vec_put(scores + j * stride + s, vec_select(negligible, vec_zero(), score), left);
         }
     }
@@ -76,7 +77,8 @@ static double weigh_paths(const path_job *job, ptrdiff_t first, ptrdiff_t years,
             vec sum = vec_zero();
             for (ptrdiff_t r = 0; r < pairs; r += LANES) {
                 fx_point p;
-                on_paths(job, first + t, deviations + 2 * t * pairs + r, 1 - 2 * side, pairs - r, &p);
+                const double *own = deviations + 2 * t * pairs + r;
+                on_paths(job, first + t, own, 1 - 2 * side, pairs - r, &p);
                 vec before = vec_mul(scale, vec_get(share + r, pairs - r));
                 before = vec_select(vec_less(before, vec_set(1e-200)), vec_zero(), before);
                 vec_put(share + r, vec_mul(before, p.chance), pairs - r);

@@ -16,7 +16,8 @@ static void score_line(const filter *f, ptrdiff_t row, year *y, const double *ma
         second = vec_fma(vec_mul(weight, p->x1), p->x1, second);
         pull = vec_fma(weight, p->slope2, pull);
     }
-    tally.direct[FX_MEAN] = vec_sub(vec_zero(), pull); /* profit is known: a higher mean lowers x2 */
+    /* Profit is known, so a higher mean lowers x2. */
+    tally.direct[FX_MEAN] = vec_sub(vec_zero(), pull);
     post_tally(&tally, f->out->row_scores + 4 * row, scores);
     const double mean1 = vec_sum(first);
     y->square1 = vec_sum(second), y->mean2 = y->u - mean1;

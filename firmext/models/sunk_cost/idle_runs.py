@@ -35,7 +35,7 @@ class IdleRuns:
         #: For each length, the slots of the runs' own years, and of the shorter runs that they add.
         self._lengths: list[tuple[Ints, Ints]] = []
         kind = np.where(observed.exports, -1, observed.cell_type[histories.cell])
-        ends = histories.bounds - [0, 1]  # the first and the last row that are left
+        ends: Ints = histories.bounds - np.array([0, 1])  # the first and the last row that are left
         growing, inwards = kind[ends] >= 0, np.array([1, -1])
         growing[:, 1] &= observed.by_history(observed.exports)[observed.history[ends[:, 0]]] > 0
         while True:
