@@ -37,6 +37,5 @@ DESIGNS = {
         fx.TurnoverEconomy(),
         hidden_productivity,
         whole_chain,
-        replications=200,
     ),
 }
