@@ -61,8 +61,8 @@ WORKLOADS = {
 
 def by_threads(run, monkeypatch):
     """The best time on one thread and on two, which take turns and must agree to the bit."""
-    best, answers, deadline, laps = [math.inf, math.inf], [None, None], time.monotonic() + 0.7, 0
-    while laps < 4 or time.monotonic() < deadline:
+    best, answers, deadline, laps = [math.inf, math.inf], [None, None], time.monotonic() + 1.5, 0
+    while laps < 8 or time.monotonic() < deadline:
         for place in (0, 1):
             monkeypatch.setenv("FIRMEXT_THREADS", str(place + 1))
             answers[place], start = None, time.perf_counter()

@@ -19,6 +19,9 @@ cdef extern from "cpu.h" nogil:
         int stopped
     ptrdiff_t fx_blocks(ptrdiff_t count, ptrdiff_t size)
 
+cdef enum:
+    _LONGEST_RUN = 512  # blocks between two looks for an interrupt
+
 
 def _supports(int isa):
     return fx_supports(isa) != 0
@@ -33,11 +36,15 @@ runtime.dispatcher.register(_supports, _use)
 
 
 cdef class _Queue:
-    """The blocks of one job. Each thread takes the next until none is left."""
+    """The blocks of one job. Each thread takes the next run of them until none is left.
+
+    Long runs keep threads off each other's pages of memory, and short ones at the end let them
+    finish together.
+    """
 
     cdef fx_task task
     cdef void *job
-    cdef ptrdiff_t taken, done, blocks
+    cdef ptrdiff_t taken, done, blocks, threads
     cdef PyThread_type_lock lock
 
     def __cinit__(self):
@@ -51,17 +58,19 @@ cdef class _Queue:
 
     cdef bint work(self, ptrdiff_t most) noexcept nogil:
         """Run up to `most` blocks, and return whether any may be left."""
-        cdef ptrdiff_t block = -1
+        cdef ptrdiff_t first, block, count = 0
         while True:
             PyThread_acquire_lock(self.lock, WAIT_LOCK)
-            self.done += block >= 0
-            block = self.taken if most > 0 and self.taken < self.blocks else -1
-            self.taken += block >= 0
+            self.done += count
+            first = self.taken
+            count = min(fx_blocks(self.blocks - first, 2 * self.threads), most, _LONGEST_RUN)
+            self.taken += count
             PyThread_release_lock(self.lock)
-            if block < 0:
+            if count == 0:
                 return most == 0
-            self.task(self.job, block)
-            most -= 1
+            for block in range(first, first + count):
+                self.task(self.job, block)
+            most -= count
 
     cdef void close(self) noexcept nogil:
         """Hand out no more blocks, and wait for those in progress: the job is about to vanish."""
@@ -86,10 +95,11 @@ cdef void _share(fx_runner *runner, fx_task task, void *job, ptrdiff_t blocks) n
         if more:
             queue = _Queue()
             queue.task, queue.job, queue.blocks = task, job, blocks
+            queue.threads = runtime.threads()
             runtime.call_helpers(queue.help)
         while more:
             with nogil:
-                more = queue.work(512)
+                more = queue.work(_LONGEST_RUN)
             PyErr_CheckSignals()
     except BaseException as error:
         (<Runner>runner.owner).error = error
