@@ -262,6 +262,5 @@ def test_what_a_sheet_may_have_lost_raises_a_warning(read, row, message):
 
 
 def test_other_workbooks(read):
-    pytest.importorskip("python_calamine")
     frame = read(open_document([["Census"], *ROWS, ["007", 2000, "2,5"]])).frame
     assert frame.to_numpy().tolist() == [["7", 2000, 1.234], ["7", 2001, 5], ["007", 2000, 2.5]]
