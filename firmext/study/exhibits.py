@@ -49,7 +49,7 @@ def exhibits_of(
     names = sorted({**figures, **tables}, key=lambda name: name not in ("estimates", "bands"))
     return [
         Exhibit(
-            title=_heading(name, captions.get(name, "")),
+            title=heading_of(name, captions.get(name, "")),
             caption=(_CAPTIONS | captions).get(name),
             image=_image(figures[name]) if name in figures else None,
             panels=_panels(tables[name]) if name in tables else [],
@@ -83,7 +83,7 @@ def _width(heading: object, cells: pd.Series, breaks: str = " ") -> int:
     return max(map(len, [*re.split(breaks, str(heading)), *map(str, cells)])) + 3
 
 
-def _heading(name: str, caption: str) -> str:
+def heading_of(name: str, caption: str = "") -> str:
     """Turn a key into words, spelt as its caption spells them: olley_pakes is Olley-Pakes."""
     spelt = re.search("[- ]".join(map(re.escape, name.split("_"))), caption, re.IGNORECASE)
     words = spelt[0] if spelt else name.replace("_", " ")

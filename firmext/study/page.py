@@ -19,7 +19,7 @@ from firmext.estimation import display
 from firmext.estimation.counterfactual import Counterfactual
 from firmext.estimation.groups import Groups
 from firmext.estimation.result import Result
-from firmext.study.exhibits import Exhibit, exhibits_of
+from firmext.study.exhibits import Exhibit, exhibits_of, heading_of
 from firmext.study.plan import Study
 from firmext.study.writing import write
 
@@ -112,7 +112,7 @@ def _for_readers(remark: str) -> str:
     """A remark that points to a table by its Python name, with the table's heading instead."""
     return re.sub(
         r"tables\(\)\['(\w+)'\]",
-        lambda match: f"the table “{match[1].replace('_', ' ').capitalize()}”",
+        lambda match: f"the table “{heading_of(match[1])}”",
         remark,
     )
 

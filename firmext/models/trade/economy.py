@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 _WIDER = 10.0  # how far a grid that was cut short is stretched, to see whether that matters
 _MOST_ROWS = 50_000_000
+#: The fields that are also options of a fit.
+SETTINGS = ("discount", "centred_export_shock", "grid", "nodes")
 
 
 class ImportExportEconomy(Economy):
@@ -206,8 +208,7 @@ class ImportExportEconomy(Economy):
     def _refit(self, panel: Panel, simulated: Mapping[str, Any], **options: Any) -> Result:
         from firmext.models.trade.model import ImportExport  # which imports this module
 
-        names = ("discount", "centred_export_shock", "grid", "nodes")
-        known = {name: getattr(self, name) for name in names}
+        known = {name: getattr(self, name) for name in SETTINGS}
         model = ImportExport(panel, revenue="revenue", exports="exports", imports="imports")
         result: Any = model.fit(**known | options)
         return result

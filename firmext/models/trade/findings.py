@@ -16,7 +16,7 @@ from firmext.estimation.resampling import Draws
 from firmext.models.trade.bellman import Problem
 from firmext.models.trade.coordinates import scale_of
 from firmext.models.trade.describe import TradeDescription
-from firmext.models.trade.economy import ImportExportEconomy
+from firmext.models.trade.economy import SETTINGS, ImportExportEconomy
 from firmext.models.trade.estimate import Fit, grid_error
 from firmext.models.trade.model_fit import fit_tables
 from firmext.models.trade.observed import AFTER_A_GAP, Observed, count_gaps
@@ -42,9 +42,8 @@ def build_result(
     columns: dict[str, Any],
 ) -> ImportExportResult:
     theta, likelihood, observed = fit.theta, fit.likelihood, fit.likelihood.data.observed
-    settings = ("discount", "centred_export_shock", "grid", "nodes")
     economy = ImportExportEconomy(
-        **theta._asdict(), **{name: getattr(options, name) for name in settings}
+        **theta._asdict(), **{name: getattr(options, name) for name in SETTINGS}
     )
     solution, problem = economy._solve(), likelihood.solve(theta)
     kinds = dict.fromkeys(["outer_product", "sandwich", options.cov_type])
