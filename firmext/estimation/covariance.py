@@ -30,6 +30,14 @@ class Covariance:
         """The degrees of freedom of each parameter."""
         return np.full(len(self.matrix), self.degrees_of_freedom, dtype=np.float64)
 
+    @property
+    def errors(self) -> Floats:
+        return np.sqrt(np.diag(self.matrix))
+
+    def draw(self, generator: np.random.Generator) -> Floats:
+        """A draw of the estimates' error, from Student's t."""
+        return normal_draw(self.matrix, generator) * t_factor(self.degrees_of_freedom, generator)
+
     def quantiles(self) -> Floats:
         """For each parameter, the standard errors from its estimate to a 95% interval's end."""
         return scipy.special.stdtrit(np.fmin(self.degrees, 1e18), 0.975)
@@ -79,6 +87,21 @@ def cluster_covariance(influence: Floats, clusters: Ints | None = None) -> Float
         influence = np.transpose(sums)
     count = len(influence)
     return influence.T @ influence * (count / (count - 1) if count > 1 else np.nan)
+
+
+def t_factor(degrees: Floats | float, generator: np.random.Generator) -> Floats:
+    """What turns normal draws into Student's t. One chi-square quantile serves all the degrees."""
+    distinct, each = np.unique(np.fmin(degrees, 1e12), return_inverse=True)  # the quantile is slow
+    factors = np.sqrt(distinct / scipy.special.chdtri(distinct, generator.random()))
+    return factors[each].reshape(np.shape(degrees))
+
+
+def normal_draw(covariance: Floats, generator: np.random.Generator) -> Floats:
+    """A draw with mean zero and this covariance: zero wherever the variance is NaN or zero."""
+    varies, sd, root = correlation_root(covariance)
+    draw = np.zeros(len(covariance))
+    draw[varies] = sd * (root @ generator.standard_normal(sd.size))
+    return draw
 
 
 def correlation_root(covariance: Floats) -> tuple[Ints, Floats, Floats]:

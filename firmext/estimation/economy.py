@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from firmext import checks
 from firmext.errors import (
@@ -22,7 +21,7 @@ from firmext.errors import (
 )
 from firmext.estimation.checkpoint import Checkpoint
 from firmext.estimation.counterfactual import Counterfactual
-from firmext.estimation.covariance import correlation_root
+from firmext.estimation.covariance import normal_draw, t_factor
 from firmext.estimation.options import Options, checked, optional
 from firmext.estimation.parameters import SCALES
 from firmext.estimation.resampling import replicate
@@ -189,9 +188,8 @@ class StructuralResult(Result):
         if np.isinf(variances).any():
             raise EstimationError("An estimate is unbounded.")
         steps, scales = normal_draw(self.covariance, generator), self._draw_scales()
-        if self.degrees_of_freedom is not None:  # Student's t, with one chi-square for all
-            degrees = np.fmin(self.degrees_of_freedom, 1e6)
-            steps *= np.sqrt(degrees / scipy.special.chdtri(degrees, generator.random()))
+        if self.degrees_of_freedom is not None:
+            steps *= t_factor(self.degrees_of_freedom, generator)
         return {
             self.names[at]: SCALES[scales.get(self.names[at], "linear")].moved(
                 float(self.estimates[at]), float(steps[at])
@@ -232,14 +230,6 @@ class StructuralResult(Result):
         """Estimates that have no standard error, though the user did not fix them."""
         fixed = self.specification.get("fit", {}).get("fixed") or {}
         return [name for name in self.std_errors[self.std_errors.isna()].index if name not in fixed]
-
-
-def normal_draw(covariance: Floats, generator: np.random.Generator) -> Floats:
-    """A draw with mean zero and this covariance: zero wherever the variance is NaN or zero."""
-    varies, sd, root = correlation_root(covariance)
-    draw = np.zeros(len(covariance))
-    draw[varies] = sd * (root @ generator.standard_normal(sd.size))
-    return draw
 
 
 def _on_drawn_economy(

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from firmext.errors import EstimationError
 from firmext.records import Floats
@@ -64,13 +66,34 @@ def regress(
     return Regression(coefficients, variance * covariance, residuals, variance**0.5, count - size)
 
 
-def is_collinear(covariance: Floats, means: Floats) -> bool:
+def is_collinear(covariance: Floats, means: Floats | float = 0.0) -> bool:
     """Whether columns with these moments are collinear with each other or with a constant."""
     sd = np.sqrt(np.diag(covariance))
     if (sd <= 1e-10 * np.abs(means)).any():
         return True
     correlation = covariance / np.outer(sd, sd)
     return bool((np.linalg.eigvalsh(correlation) < _COLLINEAR).any())
+
+
+def are_collinear(columns: ArrayLike) -> bool:
+    """The same for the columns themselves, given as rows."""
+    rows = np.atleast_2d(columns)
+    return rows.shape[1] < 2 or is_collinear(np.atleast_2d(np.cov(rows)), rows.mean(axis=1))
+
+
+def dependent_columns(products: Floats, tol: float = _COLLINEAR) -> dict[int, list[int]]:
+    """From cross-products: each column that earlier ones span, with those that it takes to do so.
+
+    A column is spanned if they leave no more than ``tol`` of its sum of squares.
+    """
+    kept, found, squares = list[int](), {}, np.diag(products)
+    for column, square in enumerate(squares):
+        loadings = np.linalg.solve(products[np.ix_(kept, kept)], products[kept, column])
+        if square - loadings @ products[kept, column] > tol * square:
+            kept.append(column)
+        else:
+            found[column] = list(compress(kept, loadings**2 * squares[kept] > 1e-8 * square))
+    return found
 
 
 def trend_correlation(values: Floats, time: np.ndarray) -> float | None:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from firmext import checks
 from firmext.errors import SpecificationError
-from firmext.estimation.covariance import Covariance, among_all
+from firmext.estimation.covariance import Covariance, among_all, t_factor
 from firmext.estimation.least_squares import regress
 from firmext.records import ArrayInput, Floats
 
@@ -130,7 +130,7 @@ class AR1Law:
     def drawn(self, generator: np.random.Generator) -> AR1Law:
         """A draw from the sampling error: the s.d. by its chi-square, and then the coefficients."""
         degrees, values = float(np.min(self.covariance.degrees_of_freedom)), self.values.copy()
-        scale = np.sqrt(degrees / generator.chisquare(degrees)) if self.estimated[-1] else 1.0
+        scale = t_factor(degrees, generator) if self.estimated[-1] else 1.0
         places = np.flatnonzero(self.estimated[:-1])
         root = np.linalg.cholesky(self.covariance.matrix[np.ix_(places, places)])
         values[places] += scale * root @ generator.standard_normal(places.size)

@@ -4,7 +4,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import firmext as fx
-from firmext.estimation.least_squares import regress
+from firmext.estimation.least_squares import are_collinear, dependent_columns, regress
 
 
 @pytest.mark.parametrize("size", [0, 1, 3])
@@ -19,6 +19,15 @@ def test_weighted_rows_agree_with_statsmodels_on_repeated_rows(size):
     assert_allclose(ours.covariance, theirs.cov_params(), rtol=1e-8)
     assert_allclose(ours.residuals.repeat(counts), theirs.resid, atol=1e-9)
     assert_allclose([ours.residual_sd**2, ours.degrees_of_freedom], [theirs.scale, theirs.df_resid])
+
+
+def test_a_dependent_column_is_named_with_those_that_span_it_whatever_the_units():
+    a, b, c = np.random.default_rng(0).normal(size=(3, 40)) * [[1e6], [1], [1e-6]]
+    columns = np.array([a, b, 0 * a, c, a / 1e6 - c * 1e6, 3 * b])
+    assert dependent_columns(columns @ columns.T) == {2: [], 4: [0, 3], 5: [1]}
+    assert not are_collinear([a, b, c])
+    assert are_collinear([a, b, b + 1])
+    assert are_collinear(np.full(40, 0.1))
 
 
 def test_integers_are_numbers_too():

@@ -17,8 +17,8 @@ from firmext.dynamic.choice_model import ChoiceFit, LinearModel
 from firmext.dynamic.states import AR1, Markov
 from firmext.errors import DataError, EstimationError, RowError, SpecificationError
 from firmext.estimation.convergence import Convergence
+from firmext.estimation.covariance import normal_draw
 from firmext.estimation.distance import checked_bounds
-from firmext.estimation.economy import normal_draw
 from firmext.estimation.likelihood import COV_TYPES, Likelihood, Maximum, maximise
 from firmext.estimation.misfit import Comparison
 from firmext.estimation.mixture import MOST_TYPES, Mixture, TypeOptions, maximise_types, typed

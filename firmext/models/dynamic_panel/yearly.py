@@ -99,7 +99,5 @@ class YearlySlopes:
 
     def drawn(self, coefficients: Floats, generator: np.random.Generator) -> Floats:
         """The values in a draw of plants, with the years' shocks drawn from Student's t."""
-        degrees = self._shocks.degrees_of_freedom
-        shocks = generator.multivariate_normal(0 * self.values, self._shocks.matrix)
-        shocks *= np.sqrt(degrees / generator.chisquare(degrees))
+        shocks = self._shocks.draw(generator)
         return self.values + self._jacobian @ (coefficients - self._coefficients) + shocks

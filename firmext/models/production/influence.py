@@ -253,11 +253,10 @@ class CommonShocks:
         first_control = len(variables.technology.terms)
         rows = [first_control + list(variables.controls).index(name) for name in yearly]
         self.places = estimator.arrange[rows].argmax(axis=1)
-        self._response = response = np.zeros((point.parameters.size, first.size))
+        response = np.zeros((point.parameters.size, first.size))
         response[self.places] = [np.bincount(cell, weights * each) for each in self._leverage]
         means = np.bincount(cell, weights * self._residuals) / np.bincount(cell, weights)
         self.covariance = from_years(response, means, len(yearly) + 1)
-        self._squares, self._degrees = means @ means, first.size - len(yearly) - 1
 
     def take_from(self, influence: Floats, weights: Floats, plant: Ints) -> None:
         """Take out of each plant's influence what it adds to the years' residuals."""
@@ -269,8 +268,7 @@ class CommonShocks:
 
         It undoes what redrawing the plants did to the years' residuals, and draws those from t.
         """
-        degrees, years = self._degrees, generator.standard_normal(self._response.shape[1])
-        shift = self._response @ years * np.sqrt(self._squares / generator.chisquare(degrees))
+        shift = self.covariance.draw(generator)
         shift[self.places] -= self._leverage @ (change * self._residuals)
         return shift
 

@@ -12,7 +12,6 @@ import scipy
 
 from firmext.errors import Diagnostic, EstimationError, SpecificationError
 from firmext.estimation.covariance import Covariance, from_years
-from firmext.estimation.economy import normal_draw
 from firmext.estimation.processes import AR1Law
 from firmext.models.sunk_cost.observed import Observed
 from firmext.models.sunk_cost.structure import LAWS, MEAN, TREND
@@ -213,12 +212,8 @@ class YearlyErrors:
 
     def draw(self, generator: np.random.Generator) -> Floats:
         """What these errors add to one draw of a bootstrap of plants."""
-        noise = np.zeros(len(self.law_response))
-        for part in filter(None, [self.law.through(self.law_response), self.shocks]):
-            degrees = min(float(np.min(part.degrees_of_freedom)), 1e6)
-            scale = math.sqrt(degrees / generator.chisquare(degrees))
-            noise += scale * normal_draw(part.matrix, generator)
-        return noise
+        noise = self.law_response @ self.law.draw(generator)
+        return noise + self.shocks.draw(generator) if self.shocks else noise
 
 
 class Collocation:

@@ -8,9 +8,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy
 
 from firmext.errors import EstimationError
+from firmext.estimation.covariance import t_factor
 from firmext.estimation.mixture import typed
 from firmext.models.turnover.counterfactual import Contrast, compared
 from firmext.models.turnover.equilibrium import Outcome
@@ -81,9 +81,7 @@ class Sampler:
             if (chosen := generator.integers(len(self.errors) + self.failed)) >= len(self.errors):
                 raise EstimationError("The bootstrap draw had no estimates.")
             return self.centre + self.errors[chosen]
-        steps, degrees = generator.standard_normal(len(self.errors)), np.fmin(self.degrees, 1e12)
-        distinct, each = np.unique(degrees, return_inverse=True)
-        steps *= np.sqrt(distinct / scipy.special.chdtri(distinct, generator.random()))[each]
+        steps = generator.standard_normal(len(self.errors)) * t_factor(self.degrees, generator)
         values = self.centre + steps @ self.errors
         # The model takes these laws to be stationary. A draw past a unit root moves back to it, and
         # takes along all that errs together with the persistence.

@@ -10,6 +10,7 @@ import numpy as np
 
 from firmext.errors import NOT_CONVERGED, Diagnostic, EstimationError
 from firmext.estimation.convergence import Convergence, unconverged
+from firmext.estimation.covariance import t_factor
 from firmext.estimation.matching import Match
 from firmext.estimation.mixture import typed
 from firmext.estimation.processes import AR1Law
@@ -150,7 +151,7 @@ class ChainDraw:
         fit = estimate(observed, laws, options, weights, year_weights, self.start)
         if fit.failures:
             raise EstimationError(fit.failures[0].split(":")[0])
-        scale = np.sqrt(self.degrees_of_freedom / generator.chisquare(self.degrees_of_freedom))
+        scale = t_factor(self.degrees_of_freedom, generator)
         return (
             fit.values
             + scale * generator.standard_normal(len(self.common_shocks)) @ self.common_shocks
