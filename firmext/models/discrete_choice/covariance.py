@@ -142,12 +142,14 @@ def _earlier_steps(
         yield "with the fitted laws" * (number == 0), influence, outside, response
     for name, result in history.stages.items():
         carried = production.carried_error(result, history.whole)
+        assert carried.influence is not None
+        assert carried.outside is not None
         ours = np.isin(np.arange(history.whole.n_plants), history.whole.plant[history.kept])
         outside = Covariance(
-            carried.outside + carried.influence[~ours].T @ carried.influence[~ours], ""
+            carried.outside.matrix + carried.influence[~ours].T @ carried.influence[~ours], ""
         )
         response = np.zeros((centre.size, len(outside.matrix)))
-        for k, direction in enumerate(carried.jacobian.T):
+        for k, direction in enumerate(carried.response.T):
             step = 1e-4 * history.now[name].std() / (np.abs(direction).max() + 1e-100)
             other = data.on({name: history.values[name] + step * direction})
             laws = other.fit_laws(weights.by_row)

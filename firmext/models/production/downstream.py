@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from firmext.data import Sample
+from firmext.estimation.two_step import EarlierStep
 from firmext.models.production.estimator import Point
 from firmext.models.production.fit import Productivity, solve_again
 from firmext.models.production.link import links
@@ -27,19 +28,13 @@ def productivity_on(result: ProductionResult, sample: Sample, anticipated: bool 
     return result._on(sample, anticipated)
 
 
-@dataclass(frozen=True)
-class CarriedError:
-    """The sampling error of productivity, through the q parameters that it depends on."""
-
-    jacobian: Floats  #: (rows, q); zero in a row that has no productivity
-    influence: Floats  #: (plants, q): what each of the sample's plants adds to the parameters
-    outside: Floats  #: (q, q): the covariance that other plants and the years' shocks add
-
-
 def carried_error(
     result: ProductionResult, sample: Sample, anticipated: bool = True
-) -> CarriedError:
-    """What a later step needs to carry the production stage's error into its own."""
+) -> EarlierStep:
+    """The production function as an earlier step, whose ``response`` is each row's productivity.
+
+    That is zero in a row that has none. A later step puts its own response in its place.
+    """
     fit = result._fitted(sample)
     (link,), weights = links([fit], sample), fit.weights.by_row
     columns = list(fit.derivatives(lambda moved: fit.productivity(moved, weights, anticipated)))
@@ -52,7 +47,7 @@ def carried_error(
     onto = np.zeros((sample.n_plants, len(columns)))
     jacobian[link.rows[link.at >= 0]] = np.transpose(columns)[link.at[link.at >= 0]]
     outside = link.carry(influence, np.eye(len(columns)), sample, onto)
-    return CarriedError(jacobian, onto, outside.matrix)
+    return EarlierStep(jacobian, onto, outside)
 
 
 @dataclass(frozen=True)

@@ -22,9 +22,9 @@ import scipy
 from firmext.estimation.covariance import Covariance
 from firmext.estimation.matching import covariance_of_means, response
 from firmext.estimation.optimize import forward_jacobian
+from firmext.estimation.two_step import EarlierStep
 from firmext.estimation.weights import Weights
 from firmext.kernels.logit import logistic
-from firmext.models.production.downstream import CarriedError
 from firmext.models.turnover.entry import IDENTIFIED_BY, yearly_moments
 from firmext.models.turnover.estimate import Estimate
 from firmext.models.turnover.exit import Decisions
@@ -51,7 +51,7 @@ class Uncertainty:
         laws: FittedLaws,
         options: TurnoverOptions,
         weights: Weights,
-        carried: CarriedError | None,
+        carried: EarlierStep | None,
     ) -> None:
         """``carried`` is the production function's error, if productivity came from one."""
         self._fit, self._laws, self._options = fit, laws, options
@@ -192,9 +192,11 @@ class Uncertainty:
         influence = self._plants_influence()
         outside = np.zeros((self._size, self._size))
         if self.carried is not None:
-            on_inputs = self._through_productivity(self.carried.jacobian.T)
+            assert self.carried.influence is not None
+            assert self.carried.outside is not None
+            on_inputs = self._through_productivity(self.carried.response.T)
             influence += self.carried.influence @ on_inputs
-            outside = on_inputs.T @ self.carried.outside @ on_inputs
+            outside = on_inputs.T @ self.carried.outside.matrix @ on_inputs
         plants = self._weights.covariance(influence)
         plants = replace(
             plants, matrix=self._jacobian @ (plants.matrix + outside) @ self._jacobian.T

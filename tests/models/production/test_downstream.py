@@ -67,15 +67,15 @@ def test_the_carried_error_is_the_derivative_of_a_refit(plants, anticipated):
     nudge = 1e-4 * np.random.default_rng(0).normal(size=sample.n_plants)
     change = (redo(1 + nudge) - redo(1 - nudge)) / 2
     assert_allclose(
-        error.jacobian @ (nudge @ error.influence), change, rtol=0.005, atol=0.01 * change.std()
+        error.response @ (nudge @ error.influence), change, rtol=0.005, atol=0.01 * change.std()
     )
     assert_allclose(redo(np.ones(nudge.size)), productivity_on(result, sample, anticipated))
-    assert not error.outside.any()
+    assert not error.outside.matrix.any()
 
     part = select(panel_of(plants[plants["plant"] > 200]), [])
     some = carried_error(result, part, anticipated)
     whole = error.influence.T @ error.influence
-    assert_allclose(some.influence.T @ some.influence + some.outside, whole, atol=1e-12)
+    assert_allclose(some.influence.T @ some.influence + some.outside.matrix, whole, atol=1e-12)
 
 
 def test_a_plant_outside_the_sample_counts_once(plants):
