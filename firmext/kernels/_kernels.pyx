@@ -3,11 +3,8 @@
 Arrays are C-ordered doubles. The headers in csrc/ give each kernel's equations.
 """
 
-import math
-
-import numpy as np
-
 include "dispatch.pxi"
+include "arrays.pxi"
 include "choices.pxi"
 include "splines.pxi"
 include "kalman.pxi"

@@ -22,26 +22,19 @@ cdef extern from "kalman/kalman.h" nogil:
     int fx_kalman_simulate(const fx_state_space *, const fx_shocks *, double *, fx_runner *)
 
 
-cdef const double *matrix_address(matrix, ptrdiff_t rows, ptrdiff_t columns) except NULL:
-    cdef const double[:, ::1] view = matrix
-    require(view is not None and 0 < rows == view.shape[0] and 0 < columns == view.shape[1],
-            "matrices that fit each other")
-    return &view[0, 0]
-
-
 cdef fx_state_space read_state_space(model, const double[:, :, ::1] y) except *:
     """Point an fx_state_space into a StateSpace and its data."""
     cdef fx_state_space c
     cdef ptrdiff_t n = len(model.transition), p = y.shape[2]
     require(y.shape[0] > 0 and y.shape[1] > 0, "a series and a period")
     c.series, c.periods, c.states, c.observed = y.shape[0], y.shape[1], n, p
-    c.transition = matrix_address(model.transition, n, n)
-    c.state_cov = matrix_address(model.state_cov, n, n)
-    c.design = matrix_address(model.design, p, n)
-    c.obs_cov = matrix_address(model.obs_cov, p, p)
+    c.transition = start(model.transition, (n, n))
+    c.state_cov = start(model.state_cov, (n, n))
+    c.design = start(model.design, (p, n))
+    c.obs_cov = start(model.obs_cov, (p, p))
     c.initial_mean = address(model.initial_mean, n)
-    c.initial_cov = matrix_address(model.initial_cov, n, n)
-    c.negligible = matrix_address(model.negligible, 2, p)
+    c.initial_cov = start(model.initial_cov, (n, n))
+    c.negligible = start(model.negligible, (2, p))
     c.y, c.correlated = &y[0, 0, 0], model.correlated
     return c
 
@@ -75,9 +68,9 @@ def kalman_simulate(
     require(draws.shape[0] == c.series and draws.shape[2] == c.periods and shocks.replicates > 0
             and shocks.width in (c.states, c.states + c.observed), "draws that fit the data")
     shocks.draws = &draws[0, 0, 0, 0]
-    shocks.initial_root = matrix_address(roots[0], c.states, c.states)
-    shocks.state_root = matrix_address(roots[1], c.states, c.states)
-    shocks.obs_root = matrix_address(roots[2], c.observed, c.observed)
+    shocks.initial_root = start(roots[0], (c.states, c.states))
+    shocks.state_root = start(roots[1], (c.states, c.states))
+    shocks.obs_root = start(roots[2], (c.observed, c.observed))
     result = np.empty((c.series, shocks.replicates, c.periods, c.states))
     cdef double[:, :, :, ::1] paths = result
     with Runner() as runner, nogil:

@@ -37,20 +37,6 @@ SINGLE_CHUNK = FX_SINGLE_CHUNK
 SINGLE_LONGEST = FX_SINGLE_BLOCK
 
 
-cdef const double *address(const double[::1] values, ptrdiff_t size) except NULL:
-    """The start of an array that the caller keeps alive."""
-    require(values is not None and 0 < size == values.shape[0], "arrays of one size, not empty")
-    return &values[0]
-
-
-def aligned(*shape):
-    """Return zeros that start on a cache line, so that no vector load straddles two."""
-    cdef ptrdiff_t size = math.prod(shape)
-    memory = np.zeros(size + FX_CHUNK)
-    cdef ptrdiff_t skip = (64 - <size_t>address(memory, size + FX_CHUNK) % 64) // sizeof(double)
-    return memory[skip : skip + size].reshape(shape)
-
-
 cdef object pack(matrices, bint along_last, ptrdiff_t lanes):
     """Lay matrices[*given, i, k] out as transition.h says.
 
