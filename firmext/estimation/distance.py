@@ -6,7 +6,7 @@ and so see through jumps, and then narrow. Every step is relative to its paramet
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +16,7 @@ from firmext import checks
 from firmext.errors import EstimationError, SpecificationError
 from firmext.estimation import optimize, progress
 from firmext.estimation.convergence import Convergence
+from firmext.estimation.gmm import inverse_root
 from firmext.estimation.matching import Match, response
 from firmext.estimation.optimize import EndPoint, Residuals
 from firmext.records import Bools, Floats
@@ -26,7 +27,9 @@ _LONGEST = 0.7  # of those differences, as a share of a parameter's size
 _TRIED = 6  # random points that are tried for each start that is added, and each parameter
 
 
-def checked_bounds(name: str, bounds: object) -> dict[str, tuple[float, float]]:
+def checked_bounds(
+    name: str, bounds: object, known: Collection[str] | None = None
+) -> dict[str, tuple[float, float]]:
     """Each parameter's (lower, upper). An end that is None is open."""
     if bounds is None:
         return {}
@@ -34,6 +37,8 @@ def checked_bounds(name: str, bounds: object) -> dict[str, tuple[float, float]]:
         raise SpecificationError(f"{name} must map names to (lower, upper); got {bounds!r}.")
     found = {}
     for key, pair in bounds.items():
+        if known is not None:
+            checks.one_of(name, key, known)
         ends = checks.floats(f"{name}[{key!r}]", pair)
         if ends.shape == (2,):
             ends = np.where(np.isnan(ends), [-np.inf, np.inf], ends)
@@ -321,13 +326,8 @@ def _in_units(
 
 def _whitening(covariance: Floats) -> Floats:
     """Rows that turn the gaps into independent standard errors: fewer, if moments are collinear."""
-    sd = np.sqrt(np.diag(covariance))
-    if not (np.isfinite(covariance).all() and sd.any()):
-        return np.zeros((0, sd.size))
-    sd = np.where(sd > 0, sd, np.inf)
-    roots, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
-    kept = roots > 1e-10
-    return (vectors[:, kept] / np.sqrt(roots[kept])).T / sd
+    known = np.isfinite(covariance).all()
+    return inverse_root(covariance, 1e-10).T if known else np.zeros((0, len(covariance)))
 
 
 def _least_squares(jacobian: Floats, value: Floats) -> Floats:

@@ -30,14 +30,14 @@ class Solution:
         return self.influence @ moment_covariance @ self.influence.T
 
 
-def inverse_root(matrix: Floats) -> Floats:
+def inverse_root(matrix: Floats, negligible: float = _NEGLIGIBLE) -> Floats:
     """Return R such that RR' is a generalised inverse of a positive semi-definite matrix.
 
     R has as many columns as the matrix has rank, judged without regard to the variables' units.
     """
     scale = _reciprocal(np.sqrt(np.diag(matrix).clip(0)))
     values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
-    kept = values > _NEGLIGIBLE * values.max(initial=0)
+    kept = values > negligible * values.max(initial=0)
     return vectors[:, kept] * scale[:, None] / np.sqrt(values[kept])
 
 

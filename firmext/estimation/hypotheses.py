@@ -43,12 +43,10 @@ def wald(
         )
     statistic = float(np.sum((gaps @ root) ** 2))
     degrees = np.min(joint.degrees_of_freedom)
-    few = degrees < 1e6
-    p = (
-        scipy.special.fdtrc(df, degrees, statistic / df)
-        if few
-        else scipy.special.chdtrc(df, statistic)
-    )
+    if degrees < 1e6:
+        p = scipy.special.fdtrc(df, degrees, statistic / df)
+    else:
+        p = scipy.special.chdtrc(df, statistic)
     return pd.Series({"statistic": statistic, "df": df, "p": p}, name="test")
 
 

@@ -189,9 +189,7 @@ def simulated_moments(
             "data, none of them empty."
         )
     points = [_point(each, known, names) for each in given]
-    limits = checked_bounds("bounds", bounds)
-    for name in limits:
-        checks.one_of("bounds", name, known)
+    limits = checked_bounds("bounds", bounds, known)
     refuses = checks.one_of("misfit", misfit, ("refuse", "warn")) == "refuse"
     noise = 1 + 1 / checks.positive("simulations", simulations) if simulations else 1
     labels = data.axes[-1] if isinstance(data, pd.DataFrame | pd.Series) else None

@@ -8,8 +8,10 @@ from numpy.typing import ArrayLike
 
 from firmext import checks
 from firmext.errors import SpecificationError, announce
+from firmext.estimation.distance import checked_bounds
 from firmext.estimation.likelihood import COV_TYPES, LikelihoodOf, maximise
 from firmext.estimation.likelihood_result import LikelihoodResult
+from firmext.estimation.model import without_errors_unless_converged
 from firmext.estimation.parameters import Parameter
 from firmext.kernels.runtime import serial_blas
 from firmext.records import Floats
@@ -66,9 +68,8 @@ def simulated_likelihood(
     held = checks.named_numbers("fixed", fixed, names)
     values = checks.named_numbers("start", start, names) | held
     checks.one_of("cov_type", cov_type, COV_TYPES)
-    for name in bounds or {}:
-        checks.one_of("A name in bounds", name, names)
-    parameters = [_parameter(name, values[name], (bounds or {}).get(name)) for name in names]
+    limits = checked_bounds("bounds", bounds, names)
+    parameters = [_parameter(name, values[name], *limits.get(name, ())) for name in names]
 
     def simulate(point: Floats) -> Floats:
         given = dict(zip(names, point.tolist(), strict=True))
@@ -107,7 +108,7 @@ def simulated_likelihood(
         specification={"fit": options | {"cov_type": cov_type}},
     )
     announce(result.warnings)
-    return result
+    return without_errors_unless_converged(result)
 
 
 def draw_warnings(logs: Floats) -> list[str]:
@@ -132,10 +133,7 @@ def _average(logs: Floats) -> tuple[Floats, Floats]:
     return peak + np.log(total / logs.shape[1]), levels / total[:, None]
 
 
-def _parameter(name: str, start: float, bounds: tuple[float, float] | None) -> Parameter:
-    ends = checks.floats(f"bounds[{name!r}]", (-np.inf, np.inf) if bounds is None else bounds)
-    if ends.shape != (2,) or not ends[0] <= start <= ends[1] or ends[0] == ends[1]:
-        raise SpecificationError(
-            f"bounds[{name!r}] must be (lower, upper) around its start of {start:g}; got {bounds}."
-        )
-    return Parameter(name, start, unit=max(abs(start), 1), lower=ends[0], upper=ends[1])
+def _parameter(name: str, start: float, lower: float = -np.inf, upper: float = np.inf) -> Parameter:
+    if not lower <= start <= upper:
+        raise SpecificationError(f"bounds[{name!r}] must lie around its start of {start:g}.")
+    return Parameter(name, start, unit=max(abs(start), 1), lower=lower, upper=upper)

@@ -140,6 +140,13 @@ def test_simulated_random_effects_match_the_closed_form():
     assert result.std_errors["mean"] == pytest.approx(error, rel=0.02)
 
 
+def test_a_search_that_stopped_short_has_no_errors():
+    with pytest.warns(fx.ConvergenceWarning):
+        result = fit(max_iter=1)
+    assert not result.converged
+    assert result.std_errors.isna().all()
+
+
 def test_too_few_draws_warn():
     with pytest.warns(fx.FirmextWarning, match="With 8 draws"):
         fit(QUANTILES[25::50])
