@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NoReturn, TypeVar, dataclass_transform
 
 import numpy as np
@@ -55,9 +56,9 @@ def freeze(value: Any) -> Any:
     elif isinstance(value, _PANDAS):
         value = value.copy()
     elif isinstance(value, dict):
-        value = FrozenDict({key: freeze(each) for key, each in value.items()})
+        value = FrozenDict(zip(value, freeze(tuple(value.values())), strict=True))
     elif isinstance(value, list | tuple):
-        value = tuple(freeze(each) for each in value)
+        value = tuple(value if _all_plain(value) else map(freeze, value))
     return value
 
 
@@ -65,9 +66,15 @@ def _shielded(value: Any) -> Any:
     """Return a frozen value with its pandas parts copied, since they cannot be made read-only."""
     if isinstance(value, _PANDAS):
         return value.copy()
-    if isinstance(value, FrozenDict):
+    if isinstance(value, FrozenDict) and not _all_plain(value.values()):
         return FrozenDict({key: _shielded(each) for key, each in value.items()})
-    return tuple(map(_shielded, value)) if type(value) is tuple else value
+    if type(value) is tuple and not _all_plain(value):
+        return tuple(map(_shielded, value))
+    return value
+
+
+def _all_plain(values: Iterable[Any]) -> bool:
+    return _PLAIN.issuperset(map(type, values))
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True, eq_default=False,
@@ -95,7 +102,8 @@ class Record:
     def __post_init__(self) -> None:
         fields = vars(self)
         for name, value in fields.items():
-            fields[name] = freeze(value)
+            if type(value) not in _PLAIN:
+                fields[name] = freeze(value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Freeze the fields again, since arrays come back from a worker writeable."""

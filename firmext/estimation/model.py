@@ -92,6 +92,8 @@ class Inference:
 
     def _behind_dummies(self, names: Sequence[str]) -> dict[str, Any]:
         """The coefficient of a period, or of a factor's level, describes the plants in it."""
+        if not any("=" in name for name in names):
+            return {}
         periods, counts = np.unique(self.sample.year, return_counts=True)
         labels = (
             f"{self.sample.panel.time}={each}" for each in self.sample.calendar.labels(periods)

@@ -62,8 +62,12 @@ class Weights:
 
     def resampled(self, generator: np.random.Generator) -> Weights:
         """One draw of the bootstrap, of whole clusters. No row is copied."""
-        counts = plant_weights(generator, self.n_clusters)[self.clusters]
-        return replace(self, of_plants=self.of_plants * counts, equal=False)
+        counts = plant_weights(generator, self.n_clusters)
+        counts = counts[self.clusters] if self.cluster_name else counts
+        drawn = counts if self.equal else counts * self.of_plants
+        return Weights(
+            self.plant, drawn, self.clusters, self.cluster_name, False, self.varying, self.unit
+        )
 
     def covariance(self, influence: Floats, plant: Ints | None = None) -> Covariance:
         """Cluster what each plant adds to the estimates, with its weight already in it.
