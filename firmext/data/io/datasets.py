@@ -265,8 +265,7 @@ def _recoded(
     cells += [cell for name in texts for cell in frame[name].dropna().unique()]
     odd = [c for c in dict.fromkeys(cells) if not c.isascii() and max(c) <= "\xff"]
     stored = "\n".join(cell.replace("\n", " ") for cell in odd).encode("latin-1")
-    # A few names are too little from which to guess any rarer encoding.
-    text = files.decode(stored, encoding, among=["utf-8", "cp1252"]).split("\n") if odd else ()
+    text = files.decode(stored, encoding).split("\n") if odd else ()
     right = dict(zip(odd, text, strict=True))
     for name in texts if odd else ():
         frame[name] = frame[name].map(right).fillna(frame[name])

@@ -1,6 +1,7 @@
 """What every file format shares: the request, the limits, text, libraries and their failures."""
 
 import importlib
+import io
 import re
 import stat
 import unicodedata
@@ -8,6 +9,7 @@ import warnings
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import filterfalse, islice
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +23,14 @@ MOST_COLUMNS = 50_000
 MOST_CELLS = 1_000_000_000
 MOST_BYTES = 16 * 2**30
 
-#: Never guessed: a few accents do not tell these from Western text, which is far more usual.
-_LIKE_WESTERN = ("cp1250", "cp1254", "cp1257", "cp1258", "cp874", "tis-620", "big5hkscs")
+_USUAL = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_OTHER_SCRIPTS = (
+    *("cp1251", "koi8-r", "cp1253", "cp1255", "cp1256"),  # Cyrillic twice, Greek, Hebrew, Arabic
+    *("cp874", "cp932", "euc-jp", "cp949", "gbk", "big5"),  # Thai, Japanese twice, Korean, Chinese
+)
+#: What their words have and Western words lack: three bytes running that are no ASCII and no space.
+_FOREIGN_WORD = re.compile(rb"[\x80-\x9f\xa1-\xff]{3}")
+_SAMPLE = 2000  #: lines, from which the encoding is found
 _QUOTED_OR_ODD_SPACE = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[\u00a0\u202f\u3000]""")
 #: The words of a library's error that show another cause than damage, and the mend.
 _CAUSES = {
@@ -80,35 +88,44 @@ def read_bytes(path: Path) -> bytes:
         raise DataError(f"Cannot read the file: {error.strerror}. Check its path.") from None
 
 
-def decode(data: bytes, encoding: str | None, among: Sequence[str] | None = None) -> str:
+def decode(data: bytes, encoding: str | None) -> str:
     """Bytes as text, in the encoding that the user named or else in the likeliest."""
+    encoding = encoding or _likeliest_encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeError as error:
+        raise DataError(f"The file is not {encoding} text: {error}. Change encoding=.") from None
+    return text.lstrip("\ufeff").replace("\0", "").removesuffix("\x1a")  # marks, and padding
+
+
+def _likeliest_encoding(data: bytes) -> str:
+    """Ask chardet, which weighs only the start of what it is given, and mistakes lone accents."""
     import chardet
 
-    guessed = encoding is None
-    encoding = encoding or chardet.detect(
-        data,
-        max_bytes=len(data) + 1,
-        encoding_era=chardet.EncodingEra.MODERN_WEB,
-        include_encodings=among,
-        exclude_encodings=_LIKE_WESTERN,
-        prefer_superset=False,
-        compat_names=False,
-    ).get("encoding")
+    sample = data[: 100 * _SAMPLE]
+    if not re.search(rb"[\0-\x08]", sample):  # UTF-16, or no text, has no lines or words
+        lines = islice(filterfalse(bytes.isascii, io.BytesIO(data)), _SAMPLE)
+        words = filterfalse(bytes.isascii, re.split(rb"[\s,;]", b" ".join(lines)))
+        sample = b" ".join([*dict.fromkeys(words), b""])
+    is_foreign = bool(_FOREIGN_WORD.search(sample))
+    candidates = _USUAL + _OTHER_SCRIPTS * is_foreign
+    encoding = chardet.detect(sample, include_encodings=candidates, compat_names=False)["encoding"]
     if encoding is None:
         raise DataError(
             "The file is not text, nor in a format that firmext knows. Save it as CSV, Excel, "
             "Stata, SAS, SPSS, R or Parquet; or, if it is text, name its encoding=."
         )
-    try:
-        text = data.decode(encoding)
-    except UnicodeError as error:
-        raise DataError(f"The file is not {encoding} text: {error}. Change encoding=.") from None
-    if guessed and not encoding.startswith(("utf", "cp1252", "ascii")):
+    if encoding == "cp1252" and re.search(rb"\xc3[\xa1-\xba]", data):  # á to ú in UTF-8
+        raise DataError(
+            "Part of the file is UTF-8 and part is not, so one name would be read in two ways. "
+            "Save all of it in one encoding, or give encoding='cp1252' if no name matters."
+        )
+    if is_foreign and not encoding.startswith("utf"):
         warn(
             f"A file that is not UTF-8 was read as {encoding}. If its names look wrong, name its "
             "own encoding, as in encoding='cp1252' for Western Windows text."
         )
-    return text.lstrip("\ufeff").replace("\0", "").removesuffix("\x1a")  # marks, and padding
+    return encoding
 
 
 def read_text(path: Path, encoding: str | None) -> str:

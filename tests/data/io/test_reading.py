@@ -1,5 +1,6 @@
 import csv
 import io
+import itertools
 import unicodedata
 
 import numpy as np
@@ -235,6 +236,31 @@ def test_lags_follow_the_calendar_and_options_reach_the_panel(read):
     assert read(content, gaps="exit").exit.sum() == 2
 
 
+@pytest.mark.parametrize(
+    "words",
+    [
+        "año Bogotá Medellín Cúcuta Ñuble",
+        "produção Goiânia Maceió Évora AÇÚCAR",
+        "année Besançon Nîmes L’Haÿ Cœur",
+        "Größe Köln Zürich Århus Jyväskylä",
+        "città € m² 20°C “Acme”",
+    ],
+)
+def test_a_few_western_words_are_read_right(read, words):
+    for name, *towns in itertools.permutations(words.split(), 3):
+        rows = "".join(f"{n},2000,{town}\n" for n, town in enumerate(towns))
+        assert read(f"plant,year,{name}\n{rows}".encode("cp1252")).frame[name].tolist() == towns
+
+
+@pytest.mark.parametrize(
+    ("town", "encoding"), [("Новосибирск", "cp1251"), ("有限公司", "gbk"), ("株式会社", "cp932")]
+)
+def test_another_script_is_found_far_down_a_file(read, town, encoding):
+    with pytest.warns(fx.FirmextWarning, match="not UTF-8"):
+        panel = read(table(*["Cali"] * 30_000, town).encode(encoding))
+    assert panel.frame["sales"].iloc[-1] == town
+
+
 def test_a_guessed_encoding_is_named_in_a_warning(read):
     names = ["Московский завод", "Первая фабрика", "Северный комбинат"]
     content = table(*names, key=True).encode("cp1251")
@@ -289,6 +315,7 @@ def test_a_guessed_encoding_is_named_in_a_warning(read):
         (CLEAN, {"sheet": 0}, "sheet must be a name"),
         (CLEAN, {"member": "a.csv"}, "member= is for a zip or tar file"),
         (CLEAN, {"time": "plant"}, "which entity does not name"),
+        (CLEAN.encode() + "Muñoz,2002,1".encode("cp1252"), {}, "Part of the file is UTF-8"),
         (CLEAN, {"encoding": "ascii"}, "is not ascii text"),
         (CLEAN, {"encoding": "western"}, "encoding='western' is not known"),
         (CLEAN, {"decimal": ";"}, "decimal=';' is not known"),
