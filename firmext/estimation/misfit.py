@@ -28,7 +28,7 @@ CAPTION = (
 _STANDARD_ERRORS = 4.0
 _FEWEST_PLANTS = 10
 _MOST_QUOTED = 3
-_WITHHELD = pd.Index(["data", "model", "std_error"])
+_COLUMNS = ("data", "model", "std_error", "tolerance", "gross")
 
 
 class Comparison(NamedTuple):
@@ -100,19 +100,25 @@ class FitCheck:
     def __init__(self, comparisons: Iterable[Comparison], advice: str) -> None:
         self._comparisons = [each for each in comparisons if each.plants]
         self._advice = advice
-        self._index = pd.Index([each.name for each in self._comparisons], name="statistic")
+
+    @property
+    def columns(self) -> dict[str, np.ndarray]:
+        """The table as arrays, for a fit so quick that pandas would be much of its time."""
+        return {"statistic": self._column("name")} | {name: self._column(name) for name in _COLUMNS}
+
+    @property
+    def counts(self) -> dict[str, np.ndarray]:
+        """The plants behind ``columns``, for a result's ``plants_behind``."""
+        return dict.fromkeys(_COLUMNS[:3], self._column("behind").astype(np.int64))
 
     @property
     def table(self) -> pd.DataFrame:
-        columns = ("data", "model", "std_error", "tolerance", "gross")
-        cells = {name: [getattr(each, name) for each in self._comparisons] for name in columns}
-        return pd.DataFrame(cells, self._index)
+        return pd.DataFrame(self.columns).set_index("statistic")
 
     @property
     def plants_behind(self) -> pd.DataFrame:
-        """Of ``table``, for a result's field of the same name."""
-        counts = np.array([each.behind for each in self._comparisons], dtype=np.int64)
-        return pd.DataFrame(np.tile(counts[:, None], 3), self._index, _WITHHELD)
+        """The same counts, for ``table``."""
+        return pd.DataFrame(self.counts, pd.Index(self._column("name"), name="statistic"))
 
     @property
     def warnings(self) -> list[str]:
@@ -134,6 +140,9 @@ class FitCheck:
             f"{found[0]} A counterfactual would describe some other industry, so none is given. To "
             'see what this model implies all the same, fit it with misfit="warn".'
         )
+
+    def _column(self, name: str) -> np.ndarray:
+        return np.array([getattr(each, name) for each in self._comparisons])
 
 
 def _quoted(gap: Comparison) -> str:
