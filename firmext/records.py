@@ -105,6 +105,10 @@ class Record:
             if type(value) not in _PLAIN:
                 fields[name] = freeze(value)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The fields alone. What was worked out from them and kept may not be fit to send."""
+        return {name: x for name, x in vars(self).items() if name in self.__dataclass_fields__}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Freeze the fields again, since arrays come back from a worker writeable."""
         vars(self).update(

@@ -1,5 +1,7 @@
 """The estimators on plants from an independent simulator, on awkward panels, and on real ones."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -102,6 +104,11 @@ def test_bands_carry_the_estimates_and_the_law(few):
     )
     assert 0 < low < middle < high
     assert outcome.figures()["outcome"].axes[0].collections
+
+
+def test_a_result_that_was_printed_can_go_to_a_worker(small):
+    summary = small.summary()
+    assert pickle.loads(pickle.dumps(small)).summary() == summary
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e9])
