@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from firmext import checks
-from firmext.dynamic.motion import Motion, is_motion
 from firmext.dynamic.problem import MAX_STEPS, Problem
+from firmext.dynamic.transition import Motion, is_motion
 from firmext.errors import SpecificationError, announce
 from firmext.estimation.convergence import Convergence
 from firmext.kernels import _kernels

@@ -16,10 +16,9 @@ import numpy as np
 
 from firmext import checks
 from firmext.dynamic.interpolation import Places, Splines
-from firmext.dynamic.motion import Motion
 from firmext.dynamic.moves import Branch, ByChoice, Factored, Moves
 from firmext.dynamic.states import AR1, Constant, Lagged, Markov, State, normal_masses
-from firmext.dynamic.transition import Transition
+from firmext.dynamic.transition import Motion, Transition
 from firmext.errors import Diagnostic, SpecificationError, concerning, suggest
 from firmext.formula import Formula
 from firmext.kernels import _kernels
@@ -162,24 +161,22 @@ class Grid:
     def moves(self) -> Moves:
         if self._motions is not None:
             return ByChoice(self._motions, self.shape)
-        names, states = list(self.states), self.states.values()
+        states, branches = self.states.values(), self._branches()
         lagged = {i: self.codes[x.choice] for i, x in enumerate(states) if isinstance(x, Lagged)}
-        branches = self._branches(names)
         most = _FEW_ALTERNATIVES if lagged else _kernels.MAX_CHOICES
         if self.horizon or self.n_alternatives > most:
             return Factored(branches, lagged, self.shape, self.n_alternatives)
         motions: list[Motion | None] = [None] * self.n_alternatives
         made: dict[tuple[Any, ...], Transition] = {}  # those that move alike share the work
-        for branch in branches:
-            own = {i: factor for i, (_, factor) in branch.factors.items()}
-            given = {i: axes for i, (axes, _) in branch.factors.items() if axes}
+        for members, stages in branches:
+            own = {i: factor for i, _, factor in stages}
             numbers = tuple(each.tobytes() for each in own.values())
-            for j in branch.choices:
+            for j in members:
                 if (key := (numbers, *(each[j] for each in lagged.values()))) not in made:
                     factors = [own[i] if i in own else np.eye(n) for i, n in enumerate(self.shape)]
                     for i, index in lagged.items():
                         factors[i] = factors[i][[index[j]] * self.shape[i]]
-                    made[key] = Transition(factors, given=given)
+                    made[key] = Transition(factors, given={i: axes for i, axes, _ in stages})
                 motions[j] = made[key]
         return ByChoice(motions, self.shape)
 
@@ -195,24 +192,23 @@ class Grid:
             raise SpecificationError(f"{name} has no matrix. Give it one, or fit the model first.")
         return np.asarray(state.matrix)
 
-    def _branches(self, names: list[str]) -> list[Branch]:
-        moving = [name for name in names if isinstance(self.states[name], AR1 | Markov)]
-        factors, key = (
-            {name: self.factor(name) for name in moving},
-            np.zeros_like(self.ends, np.intp),
-        )
-        for choice, code in self.codes.items():
-            if any(choice in self.parents[name] for name in moving):
+    def _branches(self) -> list[Branch]:
+        """The alternatives that go on, in groups that agree on every choice that moves a state."""
+        names, codes = list(self.states), self.codes
+        factors = {x: self.factor(x) for x in names if isinstance(self.states[x], AR1 | Markov)}
+        key = np.zeros(self.n_alternatives, dtype=np.intp)
+        for choice, code in codes.items():
+            if any(choice in parents for parents in self.parents.values()):
                 key = key * self.choices[choice].size + code
         branches = []
         for each in np.unique(key[~self.ends]):
-            members, own = np.flatnonzero((key == each) & ~self.ends), {}
-            for name in moving:
-                parents, codes = self.parents[name], self.codes
+            members, stages = np.flatnonzero((key == each) & ~self.ends), []
+            for name, factor in factors.items():
+                parents = self.parents[name]
                 index = tuple(codes[x][members[0]] if x in codes else slice(None) for x in parents)
                 given = tuple(names.index(x) for x in parents if x not in codes)
-                own[names.index(name)] = given, factors[name][index]
-            branches.append(Branch(members, own))
+                stages.append((names.index(name), given, factor[index]))
+            branches.append(Branch(members, stages))
         return branches
 
     def _parents(self, name: str, state: State) -> tuple[str, ...]:

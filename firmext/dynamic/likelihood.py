@@ -5,7 +5,7 @@ The curvature is first the information matrix, which comes free, and is close to
 model fits. Where that makes slow progress, the exact Hessian takes over.
 """
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 import scipy
@@ -18,6 +18,7 @@ from firmext.dynamic.choice_model import (
     choice_design,
     total,
 )
+from firmext.dynamic.problem import MAX_STEPS
 from firmext.dynamic.sensitivity import score_derivatives
 from firmext.estimation.convergence import Convergence
 from firmext.estimation.logit import LogitFit, is_last_step
@@ -25,25 +26,6 @@ from firmext.kernels import _kernels
 from firmext.records import Floats
 
 _ACCURACY = 1e-12
-_UNFINISHED = Convergence(converged=False, steps=0, residual=np.inf)
-
-
-class Trial(NamedTuple):
-    """The model solved at a point, with the likelihood there. The rest is as in ``ChoiceFit``."""
-
-    point: Floats
-    loglik: float
-    gradient: Floats
-    information: Floats
-    probabilities: Floats
-    design: Floats
-    choice_basis: Floats
-    value_basis: Floats
-    ccp: Floats
-
-    def fit(self, ended: Convergence) -> ChoiceFit:
-        logit = LogitFit(self.point, self.loglik, self.information, self.probabilities, ended)
-        return ChoiceFit(logit, self.design, self.choice_basis, self.value_basis, self.ccp, ended)
 
 
 def nfxp(
@@ -55,39 +37,37 @@ def nfxp(
         return None
     gain, exact, converged = np.inf, False, False
     for step in range(max_iter + 1):
-        move = solve_positive(here.information, here.gradient)
+        logit = here.logit
+        move = solve_positive(logit.information, logit.gradient)
         if move is None:
             break  # on a plateau, where some choices have become certain
-        promised = float(here.gradient.dot(move))
+        promised = float(logit.gradient.dot(move))
         exact = exact or (promised > gain / 30 and (gain < 1 or step > 10))
         if exact:  # far from the optimum the Hessian can point downhill; the information never does
-            hessian = score_derivatives(model, observed, here.fit(_UNFINISHED)).hessian
-            newton = solve_positive(-hessian, here.gradient)
+            hessian = score_derivatives(model, observed, here).hessian
+            newton = solve_positive(-hessian, logit.gradient)
             move = move if newton is None else newton
-        gain = float(here.gradient.dot(move))
-        converged = is_last_step(here.point, move, gain, tol)
-        if (
-            converged
-            or step == max_iter
-            or not (higher := _line_search(model, observed, here, move))
-        ):
+        gain = float(logit.gradient.dot(move))
+        converged = is_last_step(logit.estimates, move, gain, tol)
+        if converged or step == max_iter:
+            break
+        if (higher := _line_search(model, observed, here, move)) is None:
             break
         here = higher
-    return here.fit(Convergence(converged=converged, steps=step, residual=gain))
+    return replace(here, convergence=Convergence(converged=converged, steps=step, residual=gain))
 
 
 def _line_search(
-    model: LinearModel, observed: Observations, here: Trial, move: Floats
-) -> Trial | None:
+    model: LinearModel, observed: Observations, here: ChoiceFit, move: Floats
+) -> ChoiceFit | None:
     """Halve a move until it loses nothing but rounding error."""
-    if here.gradient.dot(move) > 100:  # where choices are all but certain, it can be absurdly long
-        now, change = (
-            np.abs(np.tensordot(x, here.design[:-1], 1)).max() for x in (here.point, move)
-        )
+    point, loglik = here.logit.estimates, here.logit.loglik
+    if here.logit.gradient.dot(move) > 100:  # with choices all but certain, it can be absurdly long
+        now, change = (np.abs(np.tensordot(x, here.design[:-1], 1)).max() for x in (point, move))
         move = move * min(1, (10 + now) / change)
     for _ in range(30):
-        trial = evaluate(model, observed, here.point + move, here.value_basis)
-        if trial and trial.loglik >= here.loglik - 1e-11 * abs(here.loglik):
+        trial = evaluate(model, observed, point + move, here.value_basis)
+        if trial and trial.logit.loglik >= loglik - 1e-11 * abs(loglik):
             return trial
         move = move / 2
     return None
@@ -95,14 +75,11 @@ def _line_search(
 
 def evaluate(
     model: LinearModel, observed: Observations, point: Floats, guess: Floats | None = None
-) -> Trial | None:
-    """Solve the model, from a guess at the value's basis. None if there is no solution here."""
+) -> ChoiceFit | None:
+    """The model and its likelihood at a point, from a guess at the value's basis, or None."""
     problem, payoffs = model.problem, total(model.payoffs, point)
-    value, ccp, solved = (
-        problem.solve(payoffs, tol=_ACCURACY)
-        if guess is None
-        else (problem.solve(payoffs, tol=_ACCURACY, start=total(guess, point), max_steps=30))
-    )
+    start, patience = (None, MAX_STEPS) if guess is None else (total(guess, point), 30)
+    value, ccp, solved = problem.solve(payoffs, tol=_ACCURACY, start=start, max_steps=patience)
     if solved.converged:
         # Under the optimal policy, the value of a parameter's own payoffs is V's derivative.
         derivatives, solved = problem.present_values(
@@ -115,8 +92,8 @@ def evaluate(
         return None if guess is None else evaluate(model, observed, point)
     value_basis = np.vstack([derivatives, value - point @ derivatives])
     choice_basis, design = choice_design(model, observed, value_basis)
-    likelihood = _kernels.choice_likelihood(design, observed.counts, point)
-    return Trial(point, *likelihood, design, choice_basis, value_basis, ccp)
+    logit = LogitFit(point, *_kernels.choice_likelihood(design, observed.counts, point), solved)
+    return ChoiceFit(logit, design, choice_basis, value_basis, ccp, solved)
 
 
 def solve_positive(matrix: Floats, right: Floats) -> Floats | None:

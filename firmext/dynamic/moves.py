@@ -9,15 +9,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from firmext.dynamic.motion import Motion
 from firmext.dynamic.problem import Problem
+from firmext.dynamic.transition import Motion, Stage
 from firmext.records import Floats, Ints
 
 _ROW, _CHOICE = -1, -2  # labels of axes. State i is i today, and i + the number of states tomorrow.
@@ -77,13 +76,11 @@ class Labelled(NamedTuple):
         return Labelled(product.reshape([sizes[x] for x in labels]), labels)
 
 
-@dataclass(frozen=True)
-class Branch:
+class Branch(NamedTuple):
     """The choices under which the states that are not lagged choices move alike."""
 
     choices: Ints
-    #: By axis, the axes that a move is given, and its factor as a ``Transition`` takes it.
-    factors: dict[int, tuple[tuple[int, ...], Floats]]
+    stages: list[Stage]
 
 
 class Factored:
@@ -98,7 +95,7 @@ class Factored:
     ) -> None:
         self.shape, self._n_choices, count = shape, n_choices, len(shape)
         self._branches = [(each.choices, _stages(each, count)) for each in branches]
-        moving = {axis for each in branches for axis in each.factors} | lagged.keys()
+        moving = {axis for each in branches for axis, _, _ in each.stages} | lagged.keys()
         self._tomorrow = tuple(axis + count * (axis in moving) for axis in range(count))
         self._lagged = [axis + count for axis in lagged]
         self._others = [label for label in self._tomorrow if label not in self._lagged]
@@ -160,7 +157,7 @@ Moves = ByChoice | Factored
 
 def _stages(branch: Branch, count: int) -> list[Labelled]:
     """A branch's factors without the axes that they ignore, each after those that it is given."""
-    stages, waiting = [], dict(branch.factors)
+    stages, waiting = [], {axis: (given, factor) for axis, given, factor in branch.stages}
     while waiting:
         axis = min(waiting, key=lambda each: len(waiting.keys() & waiting[each][0]))
         given, array = waiting.pop(axis)

@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
-from firmext.dynamic.motion import Motion, compiled
-from firmext.dynamic.preconditioner import slow_groups
-from firmext.dynamic.single_precision import single_copies
+from firmext.dynamic.transition import Compiled, Groups, Motion, Transition, compiled
 from firmext.errors import SpecificationError
 from firmext.estimation.convergence import Convergence
 from firmext.kernels import _kernels
@@ -19,6 +17,7 @@ from firmext.records import Floats
 MAX_STEPS = 1000
 _PATIENT = 0.98
 _KRYLOV_DOUBLES = 8_000_000  # memory for GMRES's vectors: longer cycles need fewer restarts
+_MOST_PADDING = 3.3  # with longer lines than this, relative to their states, a copy gains nothing
 
 
 class Problem:
@@ -133,10 +132,10 @@ class Problem:
         # so is worth double precision, as is a discount too near one for single precision to see.
         patient = self.discount > _PATIENT
         exact = self.discount > 0.99995 or (patient and len(moving[0].shape) == 1)
-        single = None if exact else single_copies(moving)
+        single = None if exact else _single_copies(moving)
         slow = patient or not (single or None in self.transitions)
         return self._new_solver(
-            products, single=single, groups=slow_groups(moving) if slow else None
+            products, single=single, groups=_slow_groups(moving) if slow else None
         )
 
     def _new_solver(
@@ -163,3 +162,94 @@ def _first_guess(start: Floats | None, *shape: int) -> Floats:
 
 def _convergence(report: tuple[bool, int, float, int]) -> Convergence:
     return Convergence(converged=report[0], steps=report[1], residual=report[2])
+
+
+def _slow_groups(transitions: Sequence[Compiled]) -> Groups:
+    """For csrc/bellman/preconditioner.h, group the states by the most persistent one that moves on
+    its own under every transition. With none, make one group.
+    """
+    first = transitions[0]
+    if len(transitions) > 1:
+        return _groups(transitions)
+    if first._groups is None:
+        first._groups = _groups(transitions)
+    return first._groups
+
+
+def _groups(transitions: Sequence[Compiled]) -> Groups:
+    first = transitions[0]
+    shape, size = first.shape, math.prod(first.shape)
+    axes = range(len(shape) if all(each._stages for each in transitions) else 0)
+    factors = [[each._stages[axis][2] for each in transitions] for axis in axes]
+    alone = [axis for axis, listed in enumerate(factors) if all(f.ndim == 2 for f in listed)]
+    if not alone:
+        return size, np.full(size, 1 / size), np.ones((len(transitions), 1, 1))
+    if len(shape) == 1:
+        return 1, np.ones(size), np.array(factors[0])
+    axis = max(alone, key=lambda each: _persistence(factors[each][0]))
+
+    # Weigh the states of a group by how often they are visited: the corners of a grid hardly are.
+    visits = np.ones(shape)
+    for _ in range(4):
+        visits = first.advance(visits)
+    visits = np.abs(visits) + 1e-12
+    visits /= visits.sum(axis=tuple(set(range(len(shape))) - {axis}), keepdims=True)
+    return math.prod(shape[axis + 1 :]), visits.ravel(), np.array(factors[axis])
+
+
+def _persistence(factor: Floats) -> float:
+    """How much of today's place on the axis is left in tomorrow's."""
+    place = np.arange(len(factor)) - (len(factor) - 1) / 2
+    return float(place @ factor @ place / max(place @ place, 0.5))
+
+
+def _single_copies(transitions: Sequence[Compiled]) -> list[_kernels.SingleProduct] | None:
+    """Copies in single precision, as csrc/bellman/single_transition.h lays them out.
+
+    All have the same order of axes. None if no order suits them.
+    """
+    factored = [each for each in transitions if isinstance(each, Transition)]
+    if len(factored) < len(transitions):
+        return None
+    order = _single_order(factored[0].shape, tuple([each._parents for each in factored]))
+    if order is None:
+        return None
+    for each in factored:
+        if order not in each._single:
+            each._single[order] = _single_copy(each, order)
+    return [each._single[order] for each in factored]
+
+
+@lru_cache(maxsize=64)
+def _single_order(
+    shape: tuple[int, ...], parents: tuple[tuple[tuple[int, ...], ...], ...]
+) -> tuple[int, ...] | None:
+    """Put each axis after those that it depends on, and last the one that fills vectors best."""
+    given = {axis: {p for each in parents for p in each[axis]} for axis in range(len(shape))}
+    padding = [1 + -size % _kernels.SINGLE_CHUNK / size for size in shape]
+    order: list[int] = []
+    while given:
+        childless = given.keys() - set().union(*given.values())
+        if not childless:
+            return None
+        order.insert(0, min(childless, key=lambda a: (padding[a], len(given[a]), -a)))
+        del given[order[0]]
+    fits = max(shape) <= _kernels.SINGLE_LONGEST and math.prod(shape[a] for a in order[:-1]) < 2**31
+    return tuple(order) if fits and padding[order[-1]] <= _MOST_PADDING else None
+
+
+def _single_copy(transition: Transition, order: tuple[int, ...]) -> _kernels.SingleProduct:
+    shape = [transition.shape[axis] for axis in order]
+    stages = []
+    for place, axis in enumerate(order):
+        _, given, factor = transition._stages[axis]
+        depth = max((order.index(each) + 1 for each in given), default=0)
+        which = np.zeros(shape[:depth], dtype=np.int32)
+        indices = np.indices(shape[:depth], dtype=np.int32, sparse=True) if given else ()
+        for each in given:
+            which = which * transition.shape[each] + indices[order.index(each)]
+        matrices = factor.reshape(-1, shape[place], shape[place])
+        stages.append((matrices, which.ravel(), math.prod(shape[depth:place])))
+    lines = np.arange(math.prod(shape[:-1]), dtype=np.int32).reshape(shape[:-1])
+    places = lines.transpose(sorted(range(lines.ndim), key=order.__getitem__)).ravel()
+    return _kernels.SingleProduct(stages, places, math.prod(transition.shape[order[-1] + 1 :]))

@@ -13,7 +13,8 @@ import scipy
 
 from firmext import checks
 from firmext.data.columns import listed
-from firmext.errors import SpecificationError
+from firmext.dynamic.transition import check_rows
+from firmext.errors import SpecificationError, concerning
 from firmext.records import ArrayInput, Floats, Record
 
 MOST_POINTS = 5_000  #: of one state, or of one choice
@@ -162,13 +163,16 @@ class Markov(Record):
                     f"matrix has shape {matrix.shape}, but needs an axis for each name in given, "
                     f"and then {size} rows for today's value and {size} columns for tomorrow's."
                 )
-            if (wrong := np.abs(matrix.sum(axis=-1) - 1) > 1e-6).any():
-                row = tuple(map(int, np.argwhere(wrong)[0]))
-                raise SpecificationError(
-                    f"Each row of matrix must sum to one, but row {list(row)} sums to "
-                    f"{matrix[row].sum():.8g}. Tomorrow's value is the last axis: is it transposed?"
-                )
+            check_rows("matrix", matrix)
         super().__post_init__()
+
+    def _with_law(self, cells: Mapping[str, float]) -> Self:
+        """With new rows of the matrix, given as their cells above zero, named by flat index."""
+        matrix, places = np.array(self.matrix), np.array(list(map(int, cells)))
+        size = matrix.shape[-1]
+        matrix.reshape(-1, size)[places // size] = 0
+        matrix.flat[places] = list(cells.values())
+        return dataclasses.replace(self, matrix=matrix / matrix.sum(axis=-1, keepdims=True))
 
 
 class Lagged(Record):
@@ -215,6 +219,17 @@ class Constant(Record):
 
 
 State = AR1 | Markov | Lagged | Constant
+
+
+def with_laws(states: Mapping[str, State], values: Mapping[str, float]) -> dict[str, State]:
+    """The states with any ``values`` that are named after them, as ``omega.sd`` is."""
+    changed = dict(states)
+    for name, state in states.items():
+        own = {x.removeprefix(f"{name}."): v for x, v in values.items() if x.startswith(f"{name}.")}
+        if own and isinstance(state, AR1 | Markov):
+            with concerning(name):
+                changed[name] = state._with_law(own)
+    return changed
 
 
 def distinct(name: str, values: ArrayInput) -> Floats:

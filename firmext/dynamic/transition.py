@@ -1,9 +1,9 @@
-"""``Transition``: the law of motion of several states, kept as one small factor a state."""
+"""Laws of motion: ``Transition``, with one small factor a state, and those of other kinds."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,9 @@ from firmext.records import Floats
 
 #: One state's step: its axis, the axes whose values today it depends on, and its factor.
 Stage = tuple[int, tuple[int, ...], Floats]
+#: For the preconditioner: the states in a row that share a group, each state's weight within its
+#: group, and the probabilities of moving between groups under each transition.
+Groups = tuple[int, Floats, Floats]
 
 
 class Transition:
@@ -44,7 +47,7 @@ class Transition:
     >>> tomorrow = chain.expect(np.arange(6).reshape(chain.shape))
     """
 
-    _groups: tuple[int, Floats, Floats] | None = None  # kept for the solver: see preconditioner.py
+    _groups: Groups | None = None  # kept for the solver
 
     def __init__(
         self, factors: Sequence[ArrayLike], *, given: Mapping[int, Sequence[int]] | None = None
@@ -114,6 +117,77 @@ class Transition:
         return product.apply(array.reshape(-1, size)).reshape(array.shape)
 
 
+class Motion(Protocol):
+    """What the solver needs of a ``Transition``. Both methods get one array of the grid's shape."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def expect(self, values: ArrayLike, /) -> Floats:
+        """Return E[values(x') | x] for each state x."""
+
+    def advance(self, distribution: ArrayLike, /) -> Floats:
+        """The transpose of ``expect``."""
+
+
+class Wrapped:
+    """A motion that is not a ``Transition``, in a form that the compiled solver can call."""
+
+    _signed = False
+    _groups: Groups | None = None
+    _stages: Sequence[Stage] = ()
+
+    def __init__(self, motion: Motion) -> None:
+        self.shape = tuple(motion.shape)
+        self.expect, self.advance = motion.expect, motion.advance
+        self._forward, self._backward = (
+            _kernels.Callback(partial(_product, motion, method), math.prod(self.shape))
+            for method in ("expect", "advance")
+        )
+
+
+Compiled = Transition | Wrapped
+
+
+def is_motion(candidate: object) -> bool:
+    methods = (getattr(candidate, name, None) for name in ("expect", "advance"))
+    return isinstance(candidate, Transition) or (
+        all(map(callable, methods)) and isinstance(getattr(candidate, "shape", None), tuple | list)
+    )
+
+
+def compiled(motions: Sequence[Motion | None]) -> list[Compiled | None]:
+    """Wrap each motion that needs it. Choices that share one go on sharing it, and its products."""
+    distinct = {id(each): each for each in motions}
+    ready = {
+        key: each if each is None or isinstance(each, Compiled) else Wrapped(each)
+        for key, each in distinct.items()
+    }
+    return [ready[id(each)] for each in motions]
+
+
+def _product(motion: Motion, method: str, flat: Floats) -> Floats:
+    name, shape = f"{type(motion).__name__}.{method}", tuple(motion.shape)
+    if not np.isfinite(flat).all():  # the solver reports this, so the motion need not refuse it
+        return np.full(flat.size, np.nan)
+    answer = checks.floats(f"The answer of {name}", getattr(motion, method)(flat.reshape(shape)))
+    if answer.shape != shape:
+        raise SpecificationError(
+            f"{name} must return an array of the grid's shape, {shape}, not {answer.shape}."
+        )
+    return answer.ravel()
+
+
+def check_rows(name: str, matrix: Floats) -> None:
+    excess = np.abs(matrix.sum(axis=-1) - 1)
+    if not excess.max() <= 1e-6:
+        row = tuple(map(int, np.argwhere(~(excess <= 1e-6))[0]))
+        raise SpecificationError(
+            f"Each row must sum to one, but row {list(row)} of {name} sums to "
+            f"{matrix[row].sum():.8g}. Tomorrow's value is the last axis: is it transposed?"
+        )
+
+
 def _parents(given: Mapping[int, Sequence[int]], count: int) -> list[tuple[int, ...]]:
     parents: list[tuple[int, ...]] = [()] * count
     for axis, others in given.items():
@@ -135,13 +209,7 @@ def _check_factor(stage: Stage, shape: tuple[int, ...]) -> None:
             f"factors[{axis}] has shape {factor.shape}, but needs {needed}, none of them 0: an "
             "axis for each state that given= lists for it, then today's value, then tomorrow's."
         )
-    excess = np.abs(factor.sum(axis=-1) - 1)
-    if not excess.max() <= 1e-6:
-        row = tuple(map(int, np.argwhere(~(excess <= 1e-6))[0]))
-        raise SpecificationError(
-            f"Each row of a factor must sum to one, but row {list(row)} of factors[{axis}] sums to "
-            f"{factor[row].sum():.8g}. Tomorrow's value is the last axis: is it transposed?"
-        )
+    check_rows(f"factors[{axis}]", factor)
 
 
 def _terms(stages: list[Stage]) -> Iterator[list[Stage]]:

@@ -17,6 +17,7 @@ _MAX_STEPS = 60
 class LogitFit:
     estimates: Floats
     loglik: float
+    gradient: Floats
     information: Floats  #: minus the Hessian
     probabilities: Floats  #: (choices, rows)
     convergence: Convergence
@@ -51,7 +52,7 @@ def fit_logit(
         estimates = estimates + move
         loglik, gradient, information, fitted = trial
     ended = Convergence(converged=converged, steps=step, residual=gain)
-    return LogitFit(estimates, loglik, information, fitted, ended)
+    return LogitFit(estimates, loglik, gradient, information, fitted, ended)
 
 
 def is_last_step(estimates: Floats, move: Floats, gain: float, tol: float) -> bool:

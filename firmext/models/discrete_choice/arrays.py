@@ -12,9 +12,8 @@ import numpy as np
 from firmext import checks
 from firmext.data import Panel, columns
 from firmext.dynamic.bellman import grid_shape, on_grid
-from firmext.dynamic.motion import Motion, is_motion
 from firmext.dynamic.states import Markov
-from firmext.dynamic.transition import Transition
+from firmext.dynamic.transition import Motion, Transition, is_motion
 from firmext.errors import SpecificationError, concerning
 from firmext.estimation.checkpoint import Checkpoint
 from firmext.estimation.groups import Groups

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -82,7 +83,7 @@ def estimate(
         fit = last = npl(model, cells, rounds=options.rounds, start=given, policy=policy, **limits)
         if options.rounds or not last.convergence.converged:  # its policy is not yet the model's
             solved = likelihood.evaluate(model, cells, last.logit.estimates)
-            fit = solved.fit(last.convergence) if solved else None
+            fit = solved and replace(solved, convergence=last.convergence)
     if fit is None:
         raise EstimationError(
             "The Bellman equation could not be solved at the parameters tried. Check any that are "
