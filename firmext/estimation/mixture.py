@@ -72,6 +72,21 @@ class ByType:
     values: Floats  #: (types, names)
     shares: Floats
 
+    @classmethod
+    def of(cls, economy: Any, names: Sequence[str]) -> ByType:
+        """From ``type_shares``, and from fields that hold one number or one for each type."""
+        values = np.empty((len(economy.type_shares), len(names)))
+        for place, name in enumerate(names):
+            values[:, place] = getattr(economy, name)
+        return cls(names, values, np.array(economy.type_shares))
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        """The reverse of ``of``, with a list only where the types differ."""
+        columns = zip(self.names, self.values.T.tolist(), strict=True)
+        fields = {name: each if len(set(each)) > 1 else each[0] for name, each in columns}
+        return fields | {"type_shares": self.shares.tolist()}
+
     @property
     def params(self) -> pd.Series:
         """As a fit names them: by type only where the types differ."""
@@ -82,15 +97,15 @@ class ByType:
         shares = {typed("type_share", k): x for k, x in enumerate(self.shares[1:], 2)}
         return pd.Series(values | shares, name="value").rename_axis("parameter")
 
-    def changed(self, changes: Mapping[str, float]) -> ByType:
-        """With new values. A plain name sets every type, and the first type has the share left."""
+    def changed(self, changes: Mapping[str, float], *, multiply: bool = False) -> ByType:
+        """With new values or factors. A plain name is every type's; type 1 has the share left."""
         values, shares = self.values.copy(), self.shares.copy()
         cells = dict(zip(self.names, values.T, strict=True))
         for k in range(len(shares) if len(shares) > 1 else 0):
             cells |= {typed(x, k + 1): values[k, j : j + 1] for j, x in enumerate(self.names)}
             cells |= {typed("type_share", k + 1): shares[k : k + 1]} if k else {}
         for name, value in checks.named_numbers("changes", changes, cells).items():
-            cells[name][:] = value
+            cells[name][:] = cells[name] * value if multiply else value
         shares[0] = 1 - shares[1:].sum()
         return ByType(self.names, values, np.array(checked_shares("type_shares", shares)))
 
