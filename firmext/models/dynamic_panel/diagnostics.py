@@ -37,40 +37,35 @@ class Statistic:
 
 def sargan(fit: Estimate) -> Statistic:
     """Sargan's (1958) test, for difference GMM with shocks of one variance."""
-    steps = fit.steps
-    if not steps.n_restrictions:
+    if not fit.n_restrictions:
         return Statistic(unavailable=_EXACT)
-    weights = np.concatenate([[1], -steps.first.coefficients])
-    degrees = np.count_nonzero(fit.equations.used) - steps.n_free
-    variance = (
-        weights @ steps.moments.regressor_products(differenced=True) @ weights / (2 * degrees)
-    )
-    return Statistic(steps.first.criterion / variance, steps.n_restrictions)
+    weights = np.concatenate([[1], -fit.first.coefficients])
+    degrees = np.count_nonzero(fit.equations.used) - fit.n_free
+    variance = weights @ fit.moments.regressor_products(differenced=True) @ weights / (2 * degrees)
+    return Statistic(fit.first.criterion / variance, fit.n_restrictions)
 
 
 def hansen(fit: Estimate, *, step: int = 2) -> Statistic:
     """Hansen's (1982) J: the criterion with the two-step weight, at the estimates of a step."""
-    steps = fit.steps
-    if not steps.n_restrictions:
+    if not fit.n_restrictions:
         return Statistic(unavailable=_EXACT)
-    if steps.efficient_root.shape[1] <= steps.n_free:
+    if fit.efficient_root.shape[1] <= fit.n_free:
         return Statistic(unavailable=_FEW_PLANTS)
-    value = gmm.criterion(steps.solution(step).moments, steps.efficient_root)
-    return Statistic(value, steps.n_restrictions)
+    value = gmm.criterion((fit.second if step == 2 else fit.first).moments, fit.efficient_root)
+    return Statistic(value, fit.n_restrictions)
 
 
 def difference_in_hansen(fit: Estimate) -> Statistic:
     """How much J rises with the instruments that system GMM adds, for one moment covariance."""
-    steps, whole = fit.steps, hansen(fit)
-    if whole.unavailable:
+    if (whole := hansen(fit)).unavailable:
         return whole
     kept = ~fit.equations.added_by_system()
-    root = gmm.inverse_root(steps.moment_covariance[np.ix_(kept, kept)])
+    root = gmm.inverse_root(fit.moment_covariance[np.ix_(kept, kept)])
     try:
-        without = gmm.solve(steps.products[kept], root, steps.fixed)
+        without = gmm.solve(fit.products[kept], root, fit.fixed)
     except EstimationError:
         return Statistic(unavailable="the model is not identified without those instruments")
-    added = steps.efficient_root.shape[1] - root.shape[1]
+    added = fit.efficient_root.shape[1] - root.shape[1]
     if added < 1:
         return Statistic(unavailable="the lagged differences add no independent moment")
     return Statistic(max(whole.value - without.criterion, 0.0), added)
@@ -79,20 +74,17 @@ def difference_in_hansen(fit: Estimate) -> Statistic:
 def serial_correlation(fit: Estimate, orders: Sequence[int]) -> list[Statistic]:
     """Arellano and Bond's (1991) test for correlation in the differenced residuals, by order."""
     statistics = []
-    all_sums = fit.steps.moments.serial_sums(fit.solution.coefficients, orders)
-    for order, sums in zip(orders, all_sums, strict=True):
-        variance = (
-            sums.squares
-            - 2 * sums.with_regressors @ fit.solution.influence @ sums.with_moments
-            + sums.with_regressors @ fit.covariance @ sums.with_regressors
-        )
-        if sums.squares == 0:
+    sums = fit.moments.serial_sums(fit.solution.coefficients, orders)
+    for order, total, squares, with_moments, with_regressors in zip(orders, *sums, strict=True):
+        variance = squares + with_regressors @ fit.covariance @ with_regressors
+        variance -= 2 * with_regressors @ fit.solution.influence @ with_moments
+        if squares == 0:
             apart = "in consecutive periods" if order == 1 else f"{order} periods apart"
             statistics.append(Statistic(unavailable=f"no plant has differenced residuals {apart}"))
         elif variance <= 0:
             statistics.append(Statistic(unavailable="its estimated variance is not positive"))
         else:
-            statistics.append(Statistic(sums.total / math.sqrt(variance)))
+            statistics.append(Statistic(total / math.sqrt(variance)))
     return statistics
 
 
@@ -132,10 +124,10 @@ def levels_warnings(columns: Mapping[str, Floats]) -> Iterator[Diagnostic]:
 
 def size_warnings(fit: Estimate, n_plants: int) -> Iterator[Diagnostic]:
     """Whether the plants are too few, or the instruments too many for them."""
-    count, rank = fit.steps.n_instruments, fit.steps.efficient_root.shape[1]
+    count, rank = fit.n_instruments, fit.efficient_root.shape[1]
     limit = "a limit such as instrument_lags=3"
     advice = f"Try {limit}." if fit.equations.form.collapse else f"Try collapse=True, or {limit}."
-    if count >= n_plants or (rank < count and fit.steps.n_restrictions):
+    if count >= n_plants or (rank < count and fit.n_restrictions):
         found = f"some years have so few plants that the two-step weight has rank {rank} of {count}"
         found = f"{count:,} for {n_plants:,} plants" if count >= n_plants else found
         yield Diagnostic(
@@ -146,9 +138,9 @@ def size_warnings(fit: Estimate, n_plants: int) -> Iterator[Diagnostic]:
     elif n_plants < _FEWEST_PLANTS:
         text = f"Only {n_plants} plants have an observation: too few for errors to be reliable."
         yield Diagnostic("few_plants", text)
-    elif fit.steps.n_restrictions and (slopes := fit.equations.term_names()[1:]):
+    elif fit.n_restrictions and (slopes := fit.equations.slopes):
         errors = np.sqrt(np.diag(fit.covariance)[: len(slopes)])
-        biases = fit.steps.instrument_bias()[: len(slopes)] / np.where(errors > 0, errors, np.inf)
+        biases = fit.instrument_bias()[: len(slopes)] / np.where(errors > 0, errors, np.inf)
         if abs(biases[worst := int(np.abs(biases).argmax())]) > _HARMFUL_BIAS:
             yield Diagnostic(
                 "many_instruments",

@@ -9,7 +9,7 @@ There is one equation a year, of each kind. It is a list of *entries*, each one 
 grid minus another. The grid holds a 0, a 1, and then each variable's value in each year.
 """
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,6 +38,11 @@ class Variable:
     #: The lags of its level that instrument the differenced equation. None if it is strictly
     #: exogenous: each of its regressors is then its own instrument.
     instrument_lags: range | None
+
+    @property
+    def term_names(self) -> list[str]:
+        """Its own name, and then each lag's."""
+        return [f"L{lag}." * (lag > 0) + self.name for lag in range(self.deepest_lag + 1)]
 
 
 @dataclass(frozen=True)
@@ -98,6 +103,7 @@ class Equations:
         self._longest_life = int((year[bounds[1:] - 1] - year[bounds[:-1]]).max()) // step
         #: (variable, lag) of the output, and then of each regressor that has a slope.
         self.terms = [(i, lag) for i, v in enumerate(variables) for lag in range(v.deepest_lag + 1)]
+        self.slopes = [name for each in variables for name in each.term_names][1:]
 
         self.period, years = pd.factorize(year, sort=True, size_hint=64)
         self.years, self.n_periods = years, len(years)
@@ -115,6 +121,8 @@ class Equations:
         with_effect = levels[1:] if form.system else differenced
         #: The years that have an effect. The other years are the base.
         self.effect_years = np.array(with_effect if form.time_effects else [], dtype=np.intp)
+        #: The slopes, then the constant of system GMM, then the year effects.
+        self.n_coefficients = len(self.slopes) + form.system + len(self.effect_years)
 
         self._columns: dict[tuple[Hashable, ...], int] = {}
         self.each: list[Equation] = []
@@ -128,14 +136,6 @@ class Equations:
     def n_columns(self) -> int:
         """The number of instruments, before any is found to be redundant."""
         return len(self._columns)
-
-    @property
-    def n_coefficients(self) -> int:
-        """The slopes, then the constant of system GMM, then the year effects."""
-        return len(self.terms) - 1 + self.form.system + len(self.effect_years)
-
-    def term_names(self) -> list[str]:
-        return term_names({variable.name: variable.deepest_lag for variable in self.variables})
 
     def added_by_system(self) -> Bools:
         """Which instruments are the differences that instrument the equation in levels."""
@@ -209,12 +209,6 @@ class Equations:
         effects -= differenced * (self.effect_years == year - self._step)
         loading[size, size:] = [not differenced] * self.form.system + list(effects)
         return loading
-
-
-def term_names(deepest_lags: Mapping[str, int]) -> list[str]:
-    """The output's name, and then each slope's."""
-    pairs = deepest_lags.items()
-    return [f"L{lag}." * (lag > 0) + name for name, deepest in pairs for lag in range(deepest + 1)]
 
 
 def _means(values: Floats, period: Ints, size: int, weights: Floats | None) -> Floats:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ from firmext.estimation.model import Inference, Model, Resampler
 from firmext.estimation.options import FitOptions, checked, optional
 from firmext.estimation.weights import Weights
 from firmext.models.dynamic_panel import diagnostics, variables
-from firmext.models.dynamic_panel.equations import Equations, Form, Variable, term_names
+from firmext.models.dynamic_panel.equations import Equations, Form, Variable
 from firmext.models.dynamic_panel.estimate import Estimate, estimate
 from firmext.models.dynamic_panel.result import TEST_LABELS, DynamicPanelResult, PanelRows
 from firmext.models.dynamic_panel.variables import LagLimit
@@ -53,7 +52,7 @@ class Columns:
 
     sample: Sample
     of_plants: list[Variable]  #: the output first
-    of_years: list[Variable]
+    of_years: dict[str, dict[int, float]]  #: each term that varies only by year, by year
     slopes: list[str]  #: in the user's order
     faults: dict[str, int]  #: the rows that were not chosen, or lack a column
 
@@ -62,13 +61,9 @@ class Columns:
 class PanelEstimate:
     gmm: Estimate
     yearly: YearlySlopes | None
+    values: Floats
     names: list[str]
-    order: Ints  #: of the names among the values of ``yearly``, or else of ``gmm``
     convergence: Mapping[str, Convergence] = field(default_factory=dict)
-
-    @property
-    def values(self) -> Floats:
-        return (self.yearly.values if self.yearly else self.gmm.solution.coefficients)[self.order]
 
 
 class DynamicPanel(Model):
@@ -205,12 +200,8 @@ class DynamicPanel(Model):
 
     def _prepare(self, panel: Panel, options: PanelOptions) -> Columns:
         sample = self._sample if panel is self._panel else self._select(panel)
-        ranges = variables.instrument_ranges(
-            options.instrument_lags,
-            self._roles,
-            self._lags,
-            few=options.centre and options.collapse,
-        )
+        limits, few = options.instrument_lags, options.centre and options.collapse
+        ranges = variables.instrument_ranges(limits, self._roles, self._lags, few=few)
         read = {
             argument: [
                 Variable(name, values, self._lags[argument], ranges.get(argument))
@@ -219,7 +210,7 @@ class DynamicPanel(Model):
             for argument in self._roles
         }
         every = [each for group in read.values() for each in group]
-        slopes = term_names({each.name: each.deepest_lag for each in every})[1:]
+        slopes = [name for each in every for name in each.term_names][1:]
         if set(checks.named_numbers("fixed", options.fixed, slopes)) == set(slopes):
             raise SpecificationError("fixed= holds every slope. Leave at least one to estimate.")
         series = {each.name: by_year(each.values, sample.year) for each in every[1:]}
@@ -236,7 +227,13 @@ class DynamicPanel(Model):
         if any(np.isnan(sample[c]).any() for c in needed):
             faults = select(panel, needed, factors=needed[1:]).dropped
         of_plants = [each for each in every if each.name not in yearly]
-        return Columns(sample, of_plants, [x for x in every if x.name in yearly], slopes, faults)
+        of_years = {
+            name: {year + lag * sample.step: x for year, x in yearly[each.name].items()}
+            for each in every
+            if each.name in yearly
+            for lag, name in enumerate(each.term_names)
+        }
+        return Columns(sample, of_plants, of_years, slopes, faults)
 
     @classmethod
     def _estimate(
@@ -257,28 +254,21 @@ class DynamicPanel(Model):
             equations, steps=options.steps, windmeijer=options.windmeijer, fixed=options.fixed
         )
         names = data.slopes + ["constant"] * form.system
-        if not data.of_years:
-            labels = sample.calendar.labels(equations.effect_years)
-            names += [f"{sample.panel.time}={label}" for label in labels]
-            return PanelEstimate(fit, None, names, np.arange(len(names)))
-        yearly = YearlySlopes(fit, data.of_years, sample.year, sample.step, options.fixed)
-        found = [*equations.term_names()[1:], *yearly.names, "constant"]
-        return PanelEstimate(fit, yearly, names, np.array([found.index(name) for name in names]))
+        if data.of_years:
+            yearly = YearlySlopes(fit, data.of_years, names, options.fixed)
+            return PanelEstimate(fit, yearly, yearly.values, names)
+        labels = sample.calendar.labels(equations.effect_years)
+        names += [f"{sample.panel.time}={label}" for label in labels]
+        return PanelEstimate(fit, None, fit.solution.coefficients, names)
 
     def _covariance(
         self, data: Columns, estimate: PanelEstimate, options: PanelOptions, weights: Weights
     ) -> Covariance:
         found = estimate.gmm.errors(weights)
-        if estimate.yearly is None:
-            return found
-        return estimate.yearly.covariance(found).through(
-            np.eye(len(estimate.order))[estimate.order]
-        )
+        return estimate.yearly.covariance(found) if estimate.yearly else found
 
-    def _resampler(
-        self, data: Columns, estimate: PanelEstimate, options: PanelOptions
-    ) -> Resampler:
-        return partial(_on_draw, estimate.gmm.resampler(), estimate.yearly, estimate.order)
+    def _resampler(self, data: Columns, estimate: PanelEstimate, options: Any) -> Resampler:
+        return estimate.yearly.resampled if estimate.yearly else estimate.gmm.resampler()
 
     def _report(
         self, data: Columns, estimate: PanelEstimate, options: PanelOptions, inference: Inference
@@ -287,7 +277,7 @@ class DynamicPanel(Model):
         equations, output = fit.equations, data.of_plants[0]
         tests = diagnostics.specification_tests(fit, options.steps)
         groups = {
-            "wald": [name for name in equations.term_names()[1:] if name not in options.fixed],
+            "wald": [name for name in equations.slopes if name not in options.fixed],
             "wald_time_effects": names[len(data.slopes) + equations.form.system :],
         }
         for label, group in groups.items():
@@ -311,30 +301,20 @@ class DynamicPanel(Model):
                 *diagnostics.levels_warnings({each.name: each.values for each in data.of_plants}),
                 *diagnostics.size_warnings(fit, n_plants),
             ],
-            notes=_notes(estimate, tests, options),
+            notes=_notes(data, fit, tests, options),
             tests=pd.DataFrame(
                 np.array([(test.value, test.df, test.pvalue) for test in tests.values()]),
                 pd.Index(list(tests), name="test"),
                 ["statistic", "df", "p"],
             ),
             n_plants=n_plants,
-            n_instruments=fit.steps.n_instruments,
+            n_instruments=fit.n_instruments,
             rows=_rows(sample, fit, inference.weights),
             plants_behind=dict.fromkeys(("estimates", "covariance", "draws"), plants),
         )
 
 
 _METHODS = {"difference": "Difference GMM (Arellano-Bond)", "system": "System GMM (Blundell-Bond)"}
-
-
-def _on_draw(
-    redo: Callable[[Weights], Floats],
-    yearly: YearlySlopes | None,
-    order: Ints,
-    weights: Weights,
-    generator: np.random.Generator,
-) -> Floats:
-    return yearly.drawn(redo(weights), generator)[order] if yearly else redo(weights)
 
 
 def _rows(sample: Sample, fit: Estimate, weights: Weights) -> PanelRows:
@@ -344,7 +324,7 @@ def _rows(sample: Sample, fit: Estimate, weights: Weights) -> PanelRows:
         index=sample.panel._index,
         positions=sample.rows,
         terms=tuple((equations.variables[index].values, lag) for index, lag in equations.terms),
-        slopes=coefficients[: len(equations.terms) - 1],
+        slopes=coefficients[: len(equations.slopes)],
         complete=equations.complete,
         period=equations.period,
         intercepts=loading @ coefficients,
@@ -356,22 +336,19 @@ def _rows(sample: Sample, fit: Estimate, weights: Weights) -> PanelRows:
 def _plants_behind(data: Columns, estimate: PanelEstimate, n_plants: int) -> Ints:
     """A year's effect rests on that year's plants, and a dummy on those that ever have it."""
     equations, plants = estimate.gmm.equations, dict.fromkeys(estimate.names, n_plants)
-    by_period = equations.observations
     effects = estimate.names[len(data.slopes) + equations.form.system :]
-    plants |= zip(
-        effects, by_period[np.isin(equations.years, equations.effect_years)], strict=False
-    )
+    by_period = equations.observations[np.isin(equations.years, equations.effect_years)]
+    plants |= zip(effects, by_period, strict=False)
     for each in data.of_plants[1:]:
         if (each.values == 0).any():
             count = count_plants(data.sample.plant[np.abs(each.values) > 0])[0]
-            plants |= dict.fromkeys(term_names({each.name: each.deepest_lag}), min(count, n_plants))
+            plants |= dict.fromkeys(each.term_names, min(count, n_plants))
     return np.array(list(plants.values()), dtype=np.int64)
 
 
 def _notes(
-    estimate: PanelEstimate, tests: Mapping[str, diagnostics.Statistic], options: PanelOptions
+    data: Columns, fit: Estimate, tests: Mapping[str, diagnostics.Statistic], options: PanelOptions
 ) -> list[str]:
-    fit = estimate.gmm
     notes = [
         f"{TEST_LABELS[name]} is unavailable: {test.unavailable}."
         for name, test in tests.items()
@@ -381,12 +358,12 @@ def _notes(
         f"The coefficient on {name!r} is held at {value:g}, so it has no standard error."
         for name, value in options.fixed.items()
     ]
-    if estimate.yearly:
+    if data.of_years:
         notes.append(
-            f"These vary only by year: {', '.join(estimate.yearly.names)}. Their slopes and errors "
+            f"These vary only by year: {', '.join(data.of_years)}. Their slopes and errors "
             "come from a regression of the year effects on them, so no year effect is shown."
         )
-    if unused := fit.equations.n_columns - fit.steps.n_instruments:
+    if unused := fit.equations.n_columns - fit.n_instruments:
         notes.append(f"Instruments that are empty or repeat others, and are not counted: {unused}.")
     if options.cluster:
         notes.append("The tests of the instruments and of AR take plants to be independent.")

@@ -4,7 +4,6 @@ The kernel sums each equation's own terms and instruments. Here they take their 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -23,21 +22,11 @@ _SHOCK_COVARIANCE = {
 }
 
 
-@dataclass(frozen=True)
-class SerialSums:
-    """With p the sum of a plant's differenced residuals times their lags: sums over plants."""
-
-    total: float  #: of p
-    squares: float  #: of p²
-    with_moments: Floats  #: of p times the plant's moments
-    with_regressors: Floats  #: of the lagged residuals times the regressors
-
-
 class Moments:
     """The moments of a model. ``counts`` says how often to take each plant: once by default."""
 
     def __init__(self, equations: Equations, counts: Ints | None = None) -> None:
-        self._equations, each, rows = equations, equations.each, equations.plant_rows
+        self.equations, each, rows = equations, equations.each, equations.plant_rows
         self._loadings = np.array([equation.loading for equation in each])
         self._first = np.cumsum([0, *(len(equation.entries) for equation in each)])
         n_terms = self._loadings.shape[1]
@@ -75,7 +64,7 @@ class Moments:
         """[y X]'[y X], over the differenced equations or over those in levels."""
         _, n_terms, width = self._loadings.shape
         total = np.zeros((width, width))
-        for equation, first in zip(self._equations.each, self._first, strict=False):
+        for equation, first in zip(self.equations.each, self._first, strict=False):
             if equation.differenced == differenced:
                 own = self._with_terms[first : first + n_terms]
                 total += equation.loading.T @ own @ equation.loading
@@ -102,12 +91,13 @@ class Moments:
         with_moments, with_terms = self._sums.jacobian(weights, direction, self._loadings)
         return -(with_moments + self._by_instrument(with_terms))[:, 1:]
 
-    def serial_sums(self, coefficients: Floats, orders: Sequence[int]) -> list[SerialSums]:
-        """What the test of serial correlation needs, for each order."""
-        earlier = np.array([self._equations.earlier(order, True, True) for order in orders])
+    def serial_sums(self, coefficients: Floats, orders: Sequence[int]) -> tuple[Floats, ...]:
+        """With p the sum of a plant's differenced residuals times their lags, and a row an order:
+        the sums of p, of p², of p times the moments, and of the lags times the regressors.
+        """
+        earlier = np.array([self.equations.earlier(order, True, True) for order in orders])
         sums, with_moments, with_terms = self._sums.serial(self._weights(coefficients), earlier)
-        products = np.tensordot(with_terms, self._loadings)[:, 1:]
-        return [SerialSums(*each) for each in zip(*sums.T, with_moments, products, strict=True)]
+        return *sums.T, with_moments, np.tensordot(with_terms, self._loadings)[:, 1:]
 
     def _weights(self, coefficients: Floats) -> Floats:
         """What turns each equation's terms into its residual."""
@@ -115,8 +105,8 @@ class Moments:
 
     def _by_instrument(self, with_terms: Floats) -> Floats:
         """Gather the products of each equation's instruments and terms, in the form of Z'[y X]."""
-        total = np.zeros((self._equations.n_columns, self._loadings.shape[2]))
-        for equation, end in zip(self._equations.each, self._first[1:], strict=True):
+        total = np.zeros((self.equations.n_columns, self._loadings.shape[2]))
+        for equation, end in zip(self.equations.each, self._first[1:], strict=True):
             own = with_terms[end - len(equation.columns) : end]
             total[equation.columns] += own @ equation.loading
         return total

@@ -11,7 +11,8 @@ import numpy as np
 from firmext.errors import EstimationError
 from firmext.estimation import gmm
 from firmext.estimation.covariance import Covariance, from_years
-from firmext.models.dynamic_panel.equations import Equations, Variable, term_names
+from firmext.estimation.weights import Weights
+from firmext.models.dynamic_panel.equations import Equations
 from firmext.models.dynamic_panel.estimate import Estimate
 from firmext.records import Floats, Ints
 
@@ -35,7 +36,7 @@ def year_effects(equations: Equations) -> tuple[Floats, Ints]:
 
     Intercepts compare only within a run. Difference GMM starts one after a year without equations.
     """
-    form, years, slopes = equations.form, equations.years, len(equations.terms) - 1
+    form, years, slopes = equations.form, equations.years, len(equations.slopes)
     effects = years[:, None] == equations.effect_years
     loading = np.hstack([np.zeros((len(years), slopes)), np.ones((len(years), form.system * 1))])
     afresh = ~effects.any(axis=1) & (form.time_effects and not form.system)
@@ -43,61 +44,54 @@ def year_effects(equations: Equations) -> tuple[Floats, Ints]:
 
 
 class YearlySlopes:
-    """The second step. Its values are the plants' slopes, the yearly ones, and any constant."""
+    """The second step. ``series`` has each yearly term by year, and ``names`` orders the values."""
 
     def __init__(
         self,
         fit: Estimate,
-        variables: Sequence[Variable],
-        year: Ints,
-        step: int,
+        series: Mapping[str, Mapping[int, float]],
+        names: Sequence[str],
         fixed: Mapping[str, float],
     ) -> None:
-        equations, coefficients = fit.equations, fit.solution.coefficients
-        self.names = term_names({each.name: each.deepest_lag for each in variables})
-        columns = []
-        for each in variables:
-            series = by_year(each.values, year) or {}
-            for lag in range(each.deepest_lag + 1):
-                columns.append([series.get(t - lag * step, np.nan) for t in equations.years])
-        terms = np.transpose(columns)
+        equations, self._coefficients = fit.equations, fit.solution.coefficients
+        terms = np.array([[x.get(t, np.nan) for x in series.values()] for t in equations.years])
         loading, run = year_effects(equations)
         seen = np.bincount(equations.period[equations.complete], minlength=len(run)) > 0
         seen &= np.isfinite(terms).all(axis=1)
         terms, loading, runs = terms[seen], loading[seen], run[seen, None] == np.unique(run[seen])
         design = np.hstack([terms, runs])
-        held = np.array([fixed.get(name, np.nan) for name in self.names] + [np.nan] * len(runs.T))
+        held = np.array([fixed.get(name, np.nan) for name in series] + [np.nan] * len(runs.T))
         n_free = int(np.isnan(held).sum())
         if len(design) <= n_free:
             raise EstimationError(
-                f"{', '.join(map(repr, self.names))} can be measured only against shocks that a "
+                f"{', '.join(map(repr, series))} can be measured only against shocks that a "
                 f"year's plants share, and {len(design)} usable years are too few for that. Leave "
                 "yearly columns to the year effects, or hold them with fixed=."
             )
-        effects = loading @ coefficients
+        effects = loading @ self._coefficients
         try:
             found = gmm.solve(np.column_stack([effects, design]), np.eye(len(design)), held)
         except EstimationError:
             raise EstimationError(
-                f"Over the years used, {', '.join(map(repr, self.names))} are constant or move "
+                f"Over the years used, {', '.join(map(repr, series))} are constant or move "
                 "together. Leave one out."
             ) from None
-        size, count = len(equations.terms) - 1, len(self.names) + equations.form.system
-        self.values = np.concatenate([coefficients[:size], found.coefficients[:count]])
-        response = found.influence[:count]
-        self._shocks = from_years(np.pad(response, ((size, 0), (0, 0))), found.moments, n_free)
+        # The plants' slopes come first, then the yearly ones, then any constant.
+        size, first = len(equations.slopes), [*equations.slopes, *series, "constant"]
+        order = [first.index(name) for name in names]
+        self.values = np.append(self._coefficients[:size], found.coefficients)[order]
+        response = np.pad(found.influence, ((size, 0), (0, 0)))[order]
+        self._shocks = from_years(response, found.moments, n_free)
         # The residuals show each effect's own error, but not what it owes to the plants' slopes.
         root = gmm.inverse_root(fit.covariance[:size, :size])
-        owed = response @ loading @ fit.covariance[:, :size] @ root @ root.T
-        self._jacobian = np.pad(
-            np.vstack([np.eye(size), owed]), ((0, 0), (0, len(loading.T) - size))
-        )
-        self._coefficients = coefficients
+        owed = found.influence @ loading @ fit.covariance[:, :size] @ root @ root.T
+        self._jacobian = np.vstack([np.eye(size), owed])[order] @ np.eye(size, loading.shape[1])
+        self._redo = fit.resampler()
 
     def covariance(self, by_plant: Covariance) -> Covariance:
         return by_plant.through(self._jacobian).plus(self._shocks)
 
-    def drawn(self, coefficients: Floats, generator: np.random.Generator) -> Floats:
+    def resampled(self, weights: Weights, generator: np.random.Generator) -> Floats:
         """The values in a draw of plants, with the years' shocks drawn from Student's t."""
-        shocks = self._shocks.draw(generator)
-        return self.values + self._jacobian @ (coefficients - self._coefficients) + shocks
+        moved = self._redo(weights, generator) - self._coefficients
+        return self.values + self._jacobian @ moved + self._shocks.draw(generator)
