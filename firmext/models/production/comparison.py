@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from dataclasses import field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from firmext.data import Panel
 from firmext.data.periods import on_axis
-from firmext.disclosure import MIN_PLANTS
 from firmext.errors import EstimationError, FirmextError, without_rows
 from firmext.estimation import display
 from firmext.estimation.groups import Groups, R
 from firmext.figures import Figure, literal, new_figure
 from firmext.models.production.decomposition import label_below
-from firmext.models.production.fit import Fit
-from firmext.models.production.markups import Markups, markups
-from firmext.models.production.misallocation import Misallocation, misallocation
-from firmext.models.production.result import ProductionResult
+from firmext.models.production.link import Fits
+from firmext.models.production.result import PlantMeasures, ProductionResult
 from firmext.models.production.survival import PROBIT
 
 _BY_GROUP = ("elasticities", "law_of_motion", "olley_pakes", "melitz_polanec")
@@ -36,48 +31,17 @@ class GroupsWithProductivity(Groups[R]):
         return self._by_row("productivity")
 
 
-class ProductionGroups(GroupsWithProductivity[ProductionResult]):
+class ProductionGroups(PlantMeasures, GroupsWithProductivity[ProductionResult]):
     """A production function for each group of rows: a mapping from each label to its result.
 
-    Its tables have every group's elasticities, law of motion and decompositions.
+    Its tables have every group's elasticities, law of motion and decompositions. Markups and
+    misallocation pool the groups, each with its own elasticities and as an industry of its own.
     """
 
     @property
     def anticipated_productivity(self) -> pd.Series | None:
         """The same without the ex-post shock."""
         return self._by_row("anticipated_productivity")
-
-    def markups(
-        self,
-        panel: Panel,
-        *,
-        cost: str,
-        revenue: str,
-        input: str | None = None,
-        exporter: str | None = None,
-        min_plants: int = MIN_PLANTS,
-    ) -> Markups:
-        """As ``ProductionResult.markups``, over all groups, each with its own elasticities."""
-        columns = {"input": input, "cost": cost, "revenue": revenue, "exporter": exporter}
-        fits, warnings = self._usable(panel)
-        return markups(fits, panel, columns, min_plants, self.by, warnings)
-
-    def misallocation(
-        self,
-        panel: Panel,
-        *,
-        value_added: str | None = None,
-        shares: Mapping[str, float] | None = None,
-        demand_elasticity: float = 3,
-        trim: float = 0.01,
-        by: str | Sequence[str] | None = None,
-        min_plants: int = MIN_PLANTS,
-    ) -> Misallocation:
-        """As ``ProductionResult.misallocation``, with each group an industry of its own."""
-        options = {"value_added": value_added, "shares": shares, "trim": trim, "by": by}
-        options["demand_elasticity"] = demand_elasticity
-        fits, warnings = self._usable(panel)
-        return misallocation(fits, panel, options, min_plants, self.by, warnings)
 
     def figures(self) -> dict[str, Figure]:
         """The estimates by group, and the aggregate productivity of the largest groups."""
@@ -93,17 +57,16 @@ class ProductionGroups(GroupsWithProductivity[ProductionResult]):
         label_below(axes)
         return super().figures() | {"olley_pakes": figure}
 
-    def _usable(self, panel: Panel) -> tuple[dict[Any, Fit], list[str]]:
-        """The fits that later steps may use, and why the other groups are left out."""
-        fits, warnings = {}, []
+    def _fits(self, panel: Panel) -> Fits:
+        fits, left_out = {}, []
         for key, result in self.items():
             try:
-                fits[key] = result._usable_fit(panel)
+                (fits[key],) = result._fits(panel).each
             except FirmextError as error:
-                warnings.append(f"{self._name(key)} is left out. {without_rows(error)}")
+                left_out.append(f"{self._name(key)} is left out. {without_rows(error)}")
         if not fits:
-            raise EstimationError(f"No group can be used. {warnings[0]}")
-        return fits, warnings
+            raise EstimationError(f"No group can be used. {left_out[0]}")
+        return Fits(list(fits.values()), pd.Index(list(fits)).set_names(self.by), left_out)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {key: result._tables() for key, result in self.items() if result.converged}

@@ -22,8 +22,7 @@ _NO_ELASTICITY = 0.05  # a root that leaves an input less than this is no rival
 
 
 def warnings(fit: Fit, draws: Floats | None, imputation_r_squared: float | None) -> Iterator[str]:
-    roles, sample = fit.data.variables.roles, fit.data.sample
-    yield from fit.data.warnings
+    roles, sample = fit.variables.roles, fit.sample
     yield from _search_warnings(fit)
     yield from few_plants(sample)
     if fit.options.selection and not fit.estimator.survival:
@@ -89,7 +88,7 @@ def far_draws(values: Floats) -> Floats:
 
 
 def notes(fit: Fit, bootstrapped: bool) -> Iterator[str]:
-    variables, options = fit.data.variables, fit.options
+    variables, options = fit.variables, fit.options
     if replaced := fit.instead_of:
         why = "the data reject LP's timing" if replaced.converged else "LP's moments have no root"
         yield f"No method was named, and {why}, so the estimates are by ACF."
@@ -110,7 +109,7 @@ def notes(fit: Fit, bootstrapped: bool) -> Iterator[str]:
         )
     if options.method == "wooldridge" and options.time_effects:
         yield "A year in which no row has a lag, such as the first, gets the base year's effect."
-    if fit.productivity.has_markup:
+    if fit.has_markup:
         yield (
             "The coefficients are effects on revenue. Returns to scale, productivity and the "
             "tables 'elasticities' and 'law_of_motion' are multiplied by the markup."
@@ -157,7 +156,7 @@ def _search_warnings(fit: Fit) -> Iterator[str]:
 
 
 def _demand_warnings(fit: Fit, demand: str) -> Iterator[str]:
-    if not fit.productivity.has_markup:
+    if not fit.has_markup:
         effect = fit.estimator.effects(fit.parameters)[demand]
         yield Diagnostic(
             "no_markup",
@@ -165,7 +164,7 @@ def _demand_warnings(fit: Fit, demand: str) -> Iterator[str]:
             "0 and 1. The markup is NaN, and productivity is left in revenue terms. Short panels "
             "often fail in this way: consider leaving demand= out.",
         )
-    if correlation := trend_correlation(fit.data.sample[demand], fit.data.sample.year):
+    if correlation := trend_correlation(fit.sample[demand], fit.sample.year):
         yield Diagnostic(
             "like_a_trend",
             f"{demand!r} is nearly a trend (its correlation with the year is {correlation:.2f}), "

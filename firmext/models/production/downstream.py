@@ -5,17 +5,15 @@ if the method tells the two apart.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from firmext.data import Sample
 from firmext.estimation.two_step import EarlierStep
-from firmext.models.production.estimator import Point
-from firmext.models.production.fit import Productivity, solve_again
-from firmext.models.production.link import links
+from firmext.models.production.link import Link, links
 from firmext.models.production.result import ProductionResult
-from firmext.records import Floats, Ints
+from firmext.records import Floats
 
 
 def require_usable(result: ProductionResult) -> None:
@@ -41,28 +39,12 @@ def carried_error(
     influence = fit.influence.on_parameters
     if imputation := fit.imputation:
         columns += list(np.pad(imputation.covariates, ((0, 0), (weights.size, 0))))
-        values = fit.productivity.estimated(fit.parameters, anticipated)
+        values = fit.productivity(fit.parameters, weights, anticipated)
         influence = np.hstack([influence, imputation.influence(values, weights)])
-    jacobian = np.zeros((len(sample), len(columns)))
+    response = np.zeros((len(sample), len(columns)))
+    response[link.rows] = np.transpose(columns)[link.at]
     onto = np.zeros((sample.n_plants, len(columns)))
-    jacobian[link.rows[link.at >= 0]] = np.transpose(columns)[link.at[link.at >= 0]]
-    outside = link.carry(influence, np.eye(len(columns)), sample, onto)
-    return EarlierStep(jacobian, onto, outside)
-
-
-@dataclass(frozen=True)
-class _Resampler:
-    productivity: Productivity
-    whole: Point
-    weights: Floats
-    plant: Ints  #: for each of the fit's rows, its plant's number in the sample, or -1
-    at: Ints  #: for each of the sample's rows, its place among the fit's, or -1
-    anticipated: bool
-
-    def __call__(self, counts: Floats) -> Floats:
-        weights = self.weights * np.append(counts, 1.0)[self.plant]
-        parameters = solve_again(self.productivity.estimator, self.whole, weights)
-        return np.append(self.productivity(parameters, weights, self.anticipated), np.nan)[self.at]
+    return EarlierStep(response, onto, link.carry(influence, np.eye(len(columns)), onto))
 
 
 def resampler(
@@ -73,8 +55,12 @@ def resampler(
     It fits every step anew, and raises ``EstimationError`` if that fails. A plant of the panel
     that the sample lacks counts once in every draw.
     """
-    fit = result._fitted(sample)
-    (link,), at = links([fit], sample), np.full(len(sample), -1)
-    at[link.rows] = link.at
-    plant = link.plants(sample)[fit.data.sample.plant]
-    return _Resampler(fit.productivity, fit.point, fit.weights.by_row, plant, at, anticipated)
+    (link,) = links([result._fitted(sample)], sample)
+    return partial(_on_draw, link, len(sample), anticipated)
+
+
+def _on_draw(link: Link, size: int, anticipated: bool, counts: Floats) -> Floats:
+    fit, values = link.fit, np.full(size, np.nan)
+    weights = fit.weights.by_row * np.append(counts, 1.0)[link.plants][fit.variables.plant]
+    values[link.rows] = fit.productivity(fit.solve_again(weights), weights, anticipated)[link.at]
+    return values

@@ -6,6 +6,7 @@
 3. The law of motion of productivity gives the remaining coefficients.
 """
 
+import copy
 import math
 from dataclasses import dataclass, replace
 
@@ -61,10 +62,8 @@ class Estimator:
         self.slopes = slice(self.first.size, self.first.size + len(terms) + len(variables.shifters))
         #: GNR's first step cannot take controls. Productivity is made orthogonal to them instead.
         self.levels = np.empty((0, weights.size))
-        if gnr and variables.controls:
-            self.levels = np.array(
-                [np.ones(weights.size), *map(centred, variables.controls.values())]
-            )
+        if gnr and (controls := variables.controls.values()):
+            self.levels = np.array([np.ones(weights.size), *map(centred, controls)])
 
         others = [*variables.controls, *variables.shifters]
         labels = [*map(term_name, technology.terms), *others]
@@ -94,9 +93,8 @@ class Estimator:
         else:
             first = self.first.solve(weights, self._spare if whole else 0)
         if self.survival:
-            probit, convergence[PROBIT] = self.survival.fit(
-                weights, whole.probit if whole else None
-            )
+            start = whole.probit if whole else None
+            probit, convergence[PROBIT] = self.survival.fit(weights, start)
             survival = self.survival.probability(probit)
         if not second or not second.size:
             return Point(first, probit, None, convergence)
@@ -123,11 +121,7 @@ class Estimator:
         return Point(parameters, probit, solution, convergence)
 
     def coefficients(self, parameters: Floats) -> Floats:
-        """Where a search broke down, only what rests on it is NaN."""
-        if not (unknown := np.isnan(parameters)).any():
-            return self._held + self.arrange @ parameters
-        known = self._held + self.arrange @ np.nan_to_num(parameters)
-        return np.where(self.arrange @ unknown, np.nan, known)
+        return self._held + _known_product(self.arrange, parameters)
 
     def report(self, weights: Floats) -> Floats:
         """The matrix that turns coefficients into values."""
@@ -139,11 +133,7 @@ class Estimator:
         return report
 
     def values(self, parameters: Floats, weights: Floats) -> Floats:
-        if math.isfinite(parameters.sum()):
-            return self.report(weights) @ (self._held + self.arrange @ parameters)
-        report, coefficients = self.report(weights), self.coefficients(parameters)
-        unknown = np.abs(report) @ np.isnan(coefficients)
-        return np.where(unknown, np.nan, report @ np.nan_to_num(coefficients))
+        return _known_product(self.report(weights), self.coefficients(parameters))
 
     def effects(self, parameters: Floats) -> dict[str, float]:
         """The coefficients of the controls and the shifters."""
@@ -170,10 +160,10 @@ class Estimator:
             residuals -= effect * column
         return residuals
 
-    def _floor(self, first: Floats, weights: Floats) -> Floats:
+    def _floor(self, first: Floats, weights: Floats) -> Floats | float:
         """Minus what the first step adds to each searched input's mean elasticity."""
         if not isinstance(self.first, ShareRegression):
-            return np.zeros(len(self.searched))
+            return 0.0
         technology = self.variables.technology
         means = technology.mean_elasticities(weights) @ self.first.integral @ first
         return -means[[name in self.searched for name in technology.inputs]]
@@ -183,13 +173,14 @@ class Estimator:
         variables, options, count = self.variables, self.options, len(self.searched)
         assert self.second is not None
         plain = PartlyLinear(variables.outcome, variables.regressors, {}, 1)
-        rough = dict(zip(variables.regressors, plain.slopes(plain.solve(weights)), strict=True))
-        self.second.origin[:count] = [rough[name] for name in self.searched]
+        by_ols = dict(zip(variables.regressors, plain.slopes(plain.solve(weights)), strict=True))
+        self.second.origin[:count] = [by_ols[name] for name in self.searched]
         if options.start is not None:
             return [self._given_starts()]
         points = [usual_starts(variables.roles, options)]
         if options.translog:  # first from the Cobb-Douglas root, with no curvature
-            simple = replace(variables, technology=Technology(variables.inputs, 1))
+            simple = copy.copy(variables)
+            simple.technology = Technology(variables.inputs, 1)
             root = Estimator(simple, replace(options, translog=False), weights)
             points.insert(0, root.solve(weights).parameters[None, root.slopes][:, :count])
         return [np.pad(each, ((0, 0), (0, self.second.size - count))) for each in points]
@@ -200,10 +191,15 @@ class Estimator:
             wanted = ", ".join(map(repr, self.searched))
             raise SpecificationError(f"start needs a value for each of {wanted}.")
         points = np.array([[each.get(name, 0) for name in self.names] for each in starts])
-        return (
-            points
-            @ np.linalg.pinv(self._report[: len(self.names)] @ self.arrange[:, self.slopes]).T
-        )
+        to_values = self._report[: len(self.names)] @ self.arrange[:, self.slopes]
+        return points @ np.linalg.pinv(to_values).T
+
+
+def _known_product(matrix: Floats, vector: Floats) -> Floats:
+    """Where a search broke down, only what rests on it is NaN."""
+    if not math.isnan(vector @ vector):
+        return matrix @ vector
+    return np.where(np.abs(matrix) @ np.isnan(vector), np.nan, matrix @ np.nan_to_num(vector))
 
 
 def _first_step(
@@ -219,11 +215,8 @@ def _first_step(
         linear = {n: within(n, each, variables.plant, weights) for n, each in linear.items()}
     flexible = {name: variables.inputs[name] for name in options.flexible(roles)}
     flexible |= variables.proxy | variables.shifters
-    shifts = (
-        _for_hidden_price(variables)
-        if options.method == "acf" and options.hidden_price(roles)
-        else []
-    )
+    hidden = options.method == "acf" and options.hidden_price(roles)
+    shifts = _for_hidden_price(variables) if hidden else []
     return PartlyLinear(outcome, linear, flexible, options.degree, shifts=shifts)
 
 
@@ -251,5 +244,5 @@ def _survival(variables: Variables, options: Options) -> Survival | None:
         columns, degree = variables.inputs | variables.shifters, max(degree, 2)
     if not options.selection:
         degree = bearable_degree(variables.exit, len(columns), degree)
-    events = min(np.count_nonzero(variables.exit == fate) for fate in (0, 1))
-    return Survival(variables.exit, columns.values(), degree) if events and degree else None
+    both = (variables.exit == 0).any() and (variables.exit == 1).any()
+    return Survival(variables.exit, columns.values(), degree) if both and degree else None

@@ -3,21 +3,23 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy
 
 from firmext.errors import EstimationError
-from firmext.estimation.convergence import unconverged
+from firmext.estimation.convergence import require_converged, unconverged
 from firmext.estimation.covariance import Covariance
 from firmext.estimation.gmm import inverse_root
+from firmext.estimation.two_step import EarlierStep, two_step
 from firmext.estimation.weights import Weights
-from firmext.models.production.estimator import Estimator, Point
+from firmext.models.production.estimator import Estimator
 from firmext.models.production.imputation import Imputation
 from firmext.models.production.influence import CommonShocks, Influence, influence_of
 from firmext.models.production.linear import PartlyLinear
 from firmext.models.production.second_stage import PERSISTENCE, SEARCH, SLOPES
-from firmext.models.production.specification import FOR_GROSS_OUTPUT, Options, Roles
+from firmext.models.production.specification import FOR_GROSS_OUTPUT, Options
 from firmext.models.production.variables import Data, Variables
 from firmext.records import Floats
 
@@ -46,45 +48,13 @@ class Test:
         return cls(statistic, df, float(scipy.special.fdtrc(df, count - 1, statistic / df)))
 
 
-@dataclass(frozen=True)
-class Productivity:
-    """Productivity in the estimated rows and then the imputed ones, as a function."""
-
-    estimator: Estimator
-    imputation: Imputation | None
-    has_markup: bool
-
-    def scale(self, parameters: Floats) -> float:
-        """What turns revenue into quantity terms: the markup, or 1."""
-        if not self.has_markup:
-            return 1.0
-        effect = self.estimator.effects(parameters)[str(self.estimator.variables.roles.demand)]
-        if effect >= 1:
-            raise EstimationError(
-                "The demand term's coefficient is above 1, so there is no markup."
-            )
-        return 1 / (1 - effect)
-
-    def estimated(self, parameters: Floats, anticipated: bool) -> Floats:
-        values = self.estimator.residuals(parameters)
-        if anticipated and self.estimator.variables.proxy:
-            values -= self.estimator.shocks(parameters)
-        return self.scale(parameters) * values
-
-    def __call__(self, parameters: Floats, weights: Floats, anticipated: bool) -> Floats:
-        values = self.estimated(parameters, anticipated)
-        if not self.imputation:
-            return values
-        coefficients = self.imputation.coefficients(values, weights)
-        return np.append(values, coefficients @ self.imputation.covariates)
-
-
 class Fit:
     """``values`` are the estimates by name, and then each input's mean elasticity."""
 
     def __init__(self, data: Data, options: Options, weights: Weights) -> None:
-        self.data, self.options, self.weights = data, options, weights
         variables, roles = data.variables, data.variables.roles
+        self.sample, self.variables = data.sample, variables
+        self.options, self.weights = options, weights
         self.estimator = estimator = Estimator(variables, options, weights.by_row)
         if options.hidden_price(roles):
             _require_price_variation(variables, options, weights)
@@ -94,36 +64,61 @@ class Fit:
         self.elasticities = self.values[len(estimator.names) :]
         self.converged = not unconverged(self.convergence)
         self._require_productivity()
+        self.common = CommonShocks(estimator, self.point, weights.by_row)
 
         self.markup = None
         if roles.demand:
             effect = estimator.effects(self.parameters)[roles.demand]
             self.markup = 1 / (1 - effect) if 0 < effect < 1 else np.nan
+        self.has_markup = bool(self.markup and self.markup > 1)
         can_impute = roles.covariates and np.isfinite(self.values).all()
         self.imputation = Imputation(data.sample, roles) if can_impute else None
-        self.productivity = Productivity(estimator, self.imputation, bool((self.markup or 0) > 1))
         #: Positions in the user's frame, in the order in which ``productivity`` gives its values.
         self.rows = data.sample.rows
         if self.imputation:
             self.rows = np.append(self.rows, self.imputation.rows)
         self.instead_of: Fit | None = None  #: the fit by LP that this one replaces
 
-    @cached_property
-    def common(self) -> CommonShocks:
-        return CommonShocks(self.estimator, self.point, self.weights.by_row)
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker gets what a draw needs, and not the user's whole frame."""
+        return {
+            n: x for n, x in vars(self).items() if n not in ("sample", "influence", "instead_of")
+        }
+
+    def scale(self, parameters: Floats) -> float:
+        """What turns revenue into quantity terms: the markup, or 1."""
+        if not self.has_markup:
+            return 1.0
+        effect = self.estimator.effects(parameters)[str(self.variables.roles.demand)]
+        if effect >= 1:
+            raise EstimationError(
+                "The demand term's coefficient is above 1, so there is no markup."
+            )
+        return 1 / (1 - effect)
+
+    def productivity(self, parameters: Floats, weights: Floats, anticipated: bool) -> Floats:
+        """In the estimated rows, and then in the imputed ones."""
+        values = self.estimator.residuals(parameters)
+        if anticipated and self.variables.proxy:
+            values -= self.estimator.shocks(parameters)
+        values *= self.scale(parameters)
+        if not self.imputation:
+            return values
+        coefficients = self.imputation.coefficients(values, weights)
+        return np.append(values, coefficients @ self.imputation.covariates)
 
     @cached_property
     def influence(self) -> Influence:
         """Without the part of the error that ``common`` holds."""
         found = influence_of(self.estimator, self.point, self.weights.by_row)
-        if self.common.places.size:
-            self.common.take_from(found.on_parameters, self.weights.by_row, self.data.sample.plant)
+        if self.common.covariance:
+            self.common.take_from(found.on_parameters, self.weights.by_row, self.variables.plant)
         return found
 
     @cached_property
     def timing(self) -> Test | None:
         """Whether last year's free inputs predict innovation plus shock, as LP says they do not."""
-        tested = set(self.data.variables.roles.free) - set(self.estimator.searched)
+        tested = set(self.variables.roles.free) - set(self.estimator.searched)
         if not (self.converged and tested and self.options.method in ("op", "lp")):
             return None
         found = self.influence
@@ -134,28 +129,44 @@ class Fit:
         """Of the values in the parameters."""
         return self.estimator.report(self.weights.by_row) @ self.estimator.arrange
 
+    def errors(self, response: Floats, own: Floats) -> Covariance:
+        """Of statistics with this response to the parameters, and each plant's own influence."""
+        step = EarlierStep(response, self.influence.on_parameters, self.common.covariance)
+        return two_step(own, [step], self.weights.covariance)
+
     def covariance(self) -> Covariance:
         """Of the values. Mean elasticities vary with the plants that they are means over, too."""
-        influence, count = self.influence.on_parameters @ self.jacobian.T, self.elasticities.size
-        if self.data.variables.technology.degree > 1:
-            shares, plant = self.weights.by_row / self.weights.by_row.sum(), self.data.sample.plant
+        own, count = np.zeros((self.sample.n_plants, self.values.size)), self.elasticities.size
+        if self.variables.technology.degree > 1:
+            shares, plant = self.weights.by_row / self.weights.by_row.sum(), self.sample.plant
             gaps = self.estimator.elasticities(self.parameters) - self.elasticities[:, None]
-            influence[:, -count:] += np.transpose([np.bincount(plant, shares * x) for x in gaps])
+            own[:, -count:] = np.transpose([np.bincount(plant, shares * x) for x in gaps])
             if self.options.method == "gnr":
-                influence[:, :count] = influence[:, -count:]
-        covariance = self.weights.covariance(influence)
-        if self.common.places.size:
-            covariance = covariance.plus(self.common.covariance.through(self.jacobian))
-        return covariance
+                own[:, :count] = own[:, -count:]
+        return self.errors(self.jacobian, own)
 
     def values_at(self, endings: Floats) -> Floats:
         """The values, a row each, with the second stage's slopes at other endings of its search."""
         moved = endings[:, SLOPES] - self.parameters[self.estimator.slopes]
         return self.values + moved @ self.jacobian[:, self.estimator.slopes].T
 
-    def bootstrap(self) -> "Bootstrap":
-        missed = np.where(self.values == 0, 0, np.nan)
-        return Bootstrap(self.estimator, self.point, self.weights.by_row, self.common, missed)
+    def solve_again(self, weights: Floats) -> Floats:
+        """The parameters under other weights. Raises ``EstimationError`` if a step fails."""
+        point, second = self.estimator.solve(weights, self.point), self.estimator.second
+        if unconverged(point.convergence) == [SEARCH] and second and second.goal == "root":
+            raise EstimationError(NO_ROOT)
+        require_converged(point.convergence)
+        return point.parameters
+
+    def resampled(self, weights: Weights, generator: np.random.Generator) -> Floats:
+        """The values in one draw: of whole plants, and of the years behind any yearly control."""
+        parameters = self.solve_again(weights.by_row)
+        if self.common.covariance:
+            parameters += self.common.redrawn(weights.by_row - self.weights.by_row, generator)
+        values = self.estimator.values(parameters, weights.by_row)
+        if np.count_nonzero(values) < values.size:  # as for a dummy whose plants were all missed
+            values[(values == 0) & (self.values != 0)] = np.nan
+        return values
 
     def derivatives(self, function: Callable[[Floats], Floats]) -> Iterator[Floats]:
         """Of a function of the parameters, in each in turn."""
@@ -165,7 +176,7 @@ class Fit:
 
     def _require_productivity(self) -> None:
         """Refuse the solution at which one input is all of output, and productivity is nothing."""
-        variables = self.data.variables
+        variables = self.variables
         *others, largest = np.sort(np.abs(self.elasticities))
         if not (variables.proxy and others) or variables.fixed or self.options.method == "gnr":
             return
@@ -186,7 +197,8 @@ def best_fit(data: Data, options: Options, weights: Weights) -> Fit:
     """By the named method. With none named, ACF replaces an LP whose timing the data reject."""
     roles = data.variables.roles
     fit = Fit(data, options.settled(roles), weights)
-    if options.method or fit.options.method != "lp" or not _has_free_inputs(roles, options):
+    free = set(roles.free) - {roles.proxy, *options.fixed}
+    if options.method or fit.options.method != "lp" or not free:
         return fit
     if fit.converged and not (fit.timing and fit.timing.p < CLEARLY):
         return fit
@@ -205,10 +217,6 @@ def best_fit(data: Data, options: Options, weights: Weights) -> Fit:
         "them in state=. With gross output and share=, method='gnr' needs neither timing. To see "
         "either fit all the same, name method='lp' or method='acf'."
     )
-
-
-def _has_free_inputs(roles: Roles, options: Options) -> bool:
-    return bool(set(roles.free) - {roles.proxy, *options.fixed})
 
 
 def _unsound(fit: Fit) -> str | None:
@@ -240,32 +248,3 @@ def _require_price_variation(variables: Variables, options: Options, weights: We
             "That needs its price to vary, and given this year's inputs, last year's show no sign "
             f"of it {FOR_GROSS_OUTPUT}"
         )
-
-
-def solve_again(estimator: Estimator, whole: Point, weights: Floats) -> Floats:
-    """The parameters under other weights. Raises ``EstimationError`` if a step fails."""
-    point = estimator.solve(weights, whole)
-    if stuck := unconverged(point.convergence):
-        no_root = stuck[0] == SEARCH and estimator.second and estimator.second.goal == "root"
-        raise EstimationError(NO_ROOT if no_root else f"The {stuck[0]} did not converge.")
-    return point.parameters
-
-
-@dataclass(frozen=True)
-class Bootstrap:
-    """One draw: whole plants, and the years' shocks behind any yearly control."""
-
-    estimator: Estimator
-    whole: Point
-    weights: Floats
-    common: CommonShocks
-    #: For each value, what a zero stands for: NaN, as for a dummy whose plants were all missed.
-    missed: Floats
-
-    def __call__(self, weights: Weights, generator: np.random.Generator) -> Floats:
-        estimator, by_row = self.estimator, weights.by_row
-        parameters = solve_again(estimator, self.whole, by_row)
-        if self.common.places.size:
-            parameters = parameters + self.common.redrawn(by_row - self.weights, generator)
-        values = estimator.values(parameters, by_row)
-        return np.where(values == 0, self.missed, values)

@@ -5,20 +5,20 @@ own part of those sums, through the inverse of their Jacobian (Newey and McFadde
 second stage's errors carry those of the first stage and of the survival probit.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from firmext.estimation.covariance import from_years
+from firmext.estimation.covariance import Covariance, from_years
+from firmext.models.production._kernels import Design
+from firmext.models.production.averages import means
 from firmext.models.production.estimator import Estimator, Point
 from firmext.models.production.linear import within
-from firmext.models.production.monomials import blocks, centred, inverse
+from firmext.models.production.monomials import blocks, centred, inverse, layout
 from firmext.records import Floats, Ints
 
 _NUDGE = 1e-7
-_NOW, _BEFORE, _SHOCK, _SURVIVAL = range(4)  # the inputs of the law's equations
 _ROWS_A_MARKET = 5  # with fewer, the demand term is taken to vary by plant
 
 
@@ -39,184 +39,137 @@ def influence_of(estimator: Estimator, point: Point, weights: Floats) -> Influen
     if estimator.second is None:
         return Influence(earlier, np.empty(0), earlier[:, :0])
     law = _Law(estimator, point, weights)
-    sums, jacobian, responses = law.linearised()
-    sums += earlier @ responses[:, : first.size].T
+    sums, jacobian, to_first, to_probit = law.linearised()
+    sums += earlier @ to_first.T
     if estimator.survival and point.probit is not None:
-        sums += (
-            estimator.survival.influence(point.probit, weights, plant)
-            @ responses[:, first.size :].T
-        )
+        sums += estimator.survival.influence(point.probit, weights, plant) @ to_probit.T
+
+    # Each statistic is a mean over the pairs of years, and so solves one more equation.
+    pairs, wanted = np.bincount(plant, law.paired), law.n_statistics
+    statistics = sums[:, -wanted:].sum(axis=0) / pairs.sum()
+    sums[:, -wanted:] -= np.outer(pairs, statistics)
+    jacobian = np.hstack([jacobian, -pairs.sum() * np.eye(len(jacobian))[:, -wanted:]])
+
     scale = np.linalg.norm(jacobian, axis=1, keepdims=True).clip(1e-300)
-    count, wanted = point.parameters.size - first.size, law.statistics.size
-    back = (np.linalg.pinv(jacobian / scale, 1e-13) / scale.T)[np.r_[:count, -wanted:0]]
-    own = -sums @ back.T
-    return Influence(np.hstack([earlier, own[:, :count]]), law.statistics, own[:, count:])
+    solver = -np.linalg.pinv(jacobian / scale, 1e-13) / scale.T
+    later = sums @ solver[: point.parameters.size - first.size].T
+    return Influence(np.hstack([earlier, later]), statistics, sums @ solver[-wanted:].T)
 
 
 class _Law:
     """The second stage's equations, for a run of rows at a time.
 
-    The unknowns are the slopes, any controls, the law's coefficients g and, for "nls", those of the
-    shock on the same basis; and last the statistics. The equations come in the same order.
+    The unknowns are the slopes, any controls, the coefficients of the law g and, for "nls", those
+    of the shock's regression h on the same basis.
     """
 
     def __init__(self, estimator: Estimator, point: Point, weights: Floats) -> None:
         assert estimator.second is not None
-        self._estimator, self._second, self._point = estimator, estimator.second, point
         variables, second = estimator.variables, estimator.second
+        self._estimator, self._second, self._probit = estimator, second, point.probit
         self._first, self._weights = point.parameters[: estimator.first.size], weights
-        slopes = point.parameters[estimator.slopes]
-        levels = point.parameters[estimator.slopes.stop :]
-        phi, self._shocks = estimator.first.split(self._first)
-        fitted = (slope * term for slope, term in zip(slopes, second.terms, strict=False))
-        self._omega = centred(phi - sum(fitted, levels @ estimator.levels))
-        self._omega -= np.average(self._omega, weights=weights)
-        self._effects = slopes[len(second.terms) :]
-        self._survival, self._spread = np.zeros(weights.size), 1.0
+        self.paired = weights * variables.has_lag
+        slopes, effects = np.split(point.parameters[estimator.slopes], [len(second.terms)])
+        levels = point.parameters[estimator.slopes.stop :] @ estimator.levels
+        phi, shocks = estimator.first.split(self._first)
+        omega = phi - sum(map(np.multiply, slopes, second.terms), levels)
+        self._omega = omega = omega - np.average(omega, weights=weights)
+        survival, self._survival_sd = np.zeros(weights.size), 1.0
         if estimator.survival and point.probit is not None:
-            probability = centred(estimator.survival.probability(point.probit))
-            self._spread = float(probability.std()) or 1.0
-            self._survival = probability / self._spread
-        tested = [n for n in variables.roles.free if n not in estimator.searched]
-        tested = tested if estimator.options.method in ("op", "lp") else []
-        self._paired = paired = weights[1:] * variables.has_lag[1:]
-        year = pd.factorize(variables.year[1:])[0]  # a year's common shock must not pass for timing
-        sizes = np.bincount(year, paired).clip(1e-300)
-        lags = (variables.inputs[n][:-1] for n in tested)
-        self._tested = [lag - (np.bincount(year, paired * lag) / sizes)[year] for lag in lags]
+            survival = centred(estimator.survival.probability(point.probit))
+            self._survival_sd = float(survival.std()) or 1.0
+        now = omega - sum(map(np.multiply, effects, second.shifters))
+        #: Last year's survival and productivity; this year's, net of the shifters; and the shock.
+        self._inputs = [np.roll(survival, 1) / self._survival_sd, np.roll(omega, 1), now, shocks]
 
-        gram, targets = np.zeros((2, second.basis.n_terms, second.basis.n_terms))
-        for rows, _, _ in blocks(variables.plant):
-            pairs = slice(rows.start, rows.stop - 1)
-            now, before, shocks, survival = self._inputs(rows)
-            basis = self._basis(before, survival)
-            gram += basis * self._paired[pairs] @ basis.T
-            targets[:, :2] += basis * self._paired[pairs] @ np.transpose([now, shocks])
-        of_now, of_shocks = (inverse(gram) @ targets[:, :2]).T
-        unknowns = {"root": [of_now], "joint": [of_now + of_shocks], "nls": [of_now, of_shocks]}
-        unknowns["root"] = unknowns["joint" if second.with_shock else "root"]
-        self._nuisance = np.array(unknowns[second.goal])
-        self.statistics = np.zeros(2 + len(tested))
+        plan = layout(second.basis.n_variables, second.basis.degree, 2)
+        gram = Design(plan, self._inputs[2 - plan.n_variables :]).gram(self.paired)
+        g, h = gram[-2:, :-2] @ inverse(gram[:-2, :-2])
+        self._with_shock = second.goal == "joint" or second.with_shock
+        self._laws = [g, h] if second.goal == "nls" else [g + h * self._with_shock]
 
-    def linearised(self) -> tuple[Floats, Floats, Floats]:
-        """Each plant's sums; their Jacobian; and that in the first step's and probit's unknowns."""
-        estimator, second, probit = self._estimator, self._second, self._point.probit
-        plant, n_terms, wanted = estimator.variables.plant, len(second.terms), self.statistics.size
-        controls = slice(second.size, second.size + len(estimator.levels))
-        size = controls.stop + self._nuisance.size + wanted
-        sums, jacobian = np.zeros((plant[-1] + 1, size)), np.zeros((size, size))
-        responses = np.zeros((size, self._first.size + (0 if probit is None else probit.size)))
-        for rows, plants, starts in blocks(plant):
-            pairs = slice(rows.start, rows.stop - 1)
-            by_row, by_nuisance, derivatives = self._equations(rows)
-            by_omega = derivatives(_NOW)
-            jacobian[:, n_terms : second.size] -= (
-                by_omega[:, 1:] @ _stacked(second.shifters, pairs).T
-            )
-            by_omega[:, :-1] += derivatives(_BEFORE)[:, 1:]
-            by_omega[controls] = estimator.levels[:, rows] * self._weights[rows]
-            by_row[controls] = by_omega[controls] * self._omega[rows]
-            sums[plants] = np.add.reduceat(by_row, starts, axis=1).T
+        self._tested = []
+        year = pd.factorize(variables.year)[0]  # a year's common shock must not pass for timing
+        for name in variables.roles.free if estimator.options.method in ("op", "lp") else ():
+            if name not in estimator.searched:
+                lag = np.roll(variables.inputs[name], 1)
+                self._tested.append(lag - means(lag, self.paired, year).values[year])
+        self.n_statistics = 2 + len(self._tested)
 
-            jacobian[:, :n_terms] -= by_omega @ _stacked(second.terms, rows).T
-            jacobian[:, controls] -= by_omega @ estimator.levels[:, rows].T
-            jacobian[:, controls.stop : -wanted] += by_nuisance
-            responses[:, : self._first.size] += estimator.first.responses(
-                self._first, rows, by_omega, derivatives(_SHOCK)
-            )
-            if estimator.survival and probit is not None:
-                of_survival = estimator.survival.derivatives(probit, pairs) / self._spread
-                responses[:, self._first.size :] += derivatives(_SURVIVAL)[:, 1:] @ of_survival.T
+    def linearised(self) -> list[Floats]:
+        """Each plant's sums; and their Jacobians in the unknowns, the first step and the probit."""
+        plant, sums, jacobians = self._estimator.variables.plant, [], []
+        for rows, _, starts in blocks(plant):
+            by_row, *own = self._linearised(rows)
+            sums.append(np.add.reduceat(by_row, starts, axis=1).T)
+            jacobians.append(own)
+        return [np.vstack(sums), *(np.sum(each, axis=0) for each in zip(*jacobians, strict=True))]
 
-        counts = np.bincount(plant[1:], self._paired)
-        self.statistics = sums[:, -wanted:].sum(axis=0) / counts.sum()
-        sums[:, -wanted:] -= np.outer(counts, self.statistics)
-        jacobian[-wanted:, -wanted:] = -counts.sum() * np.eye(wanted)
-        return sums, jacobian, responses
+    def _linearised(self, rows: slice) -> list[Floats]:
+        """Rows enter only through their inputs, so a few differences give every derivative."""
+        estimator, second, slope = self._estimator, self._second, self._second.basis.derivatives[-1]
+        inputs = np.zeros((4 + 2 * len(self._laws), rows.stop - rows.start))
+        inputs[:4] = _stacked(self._inputs, rows)
+        here = self._equations(rows, inputs)
+        to_survival, to_before, to_now, to_shock, *to_laws = (
+            (self._equations(rows, inputs + nudge[:, None]) - here) / _NUDGE
+            for nudge in _NUDGE * np.eye(len(inputs))
+        )
+        to_omega = to_now + np.roll(to_before, -1, axis=1)
+        levels = estimator.levels[:, rows]  # productivity is orthogonal to these in every row
+        to_omega[: len(levels)] = levels * self._weights[rows]
+        here[: len(levels)] = to_omega[: len(levels)] * self._omega[rows]
 
-    def _inputs(self, rows: slice) -> Floats:
-        """For each row but the first: productivity net of the shifters, its lag, the shock, and
-        last year's probability of survival.
-        """
-        omega = self._omega[rows]
-        shifters = _stacked(self._second.shifters, slice(rows.start, rows.stop - 1))
-        now = omega[1:] - self._effects @ shifters
-        return np.array([now, omega[:-1], self._shocks[rows][1:], self._survival[rows][:-1]])
+        jacobian = [
+            -to_omega @ _stacked(second.terms, rows).T,
+            -to_now @ _stacked(second.shifters, rows).T,
+            -to_omega @ levels.T,
+        ]
+        basis = self._basis(inputs).T
+        for to_value, to_slope in zip(to_laws[::2], to_laws[1::2], strict=True):
+            jacobian.append(to_value @ basis + to_slope @ basis @ slope)
+        to_first = estimator.first.responses(self._first, rows, to_omega, to_shock)
+        to_probit = np.empty(0)
+        if estimator.survival and self._probit is not None:
+            derivatives = estimator.survival.derivatives(self._probit, rows) / self._survival_sd
+            to_probit = np.roll(to_survival, -1, axis=1) @ derivatives.T
+        return [here, np.hstack(jacobian), to_first, to_probit]
 
-    def _basis(self, before: Floats, survival: Floats) -> Floats:
+    def _basis(self, inputs: Floats) -> Floats:
         plan = self._second.basis
-        return plan.terms([survival, before][-plan.n_variables :])
+        return plan.terms(list(inputs[2 - plan.n_variables : 2]))
 
-    def _factors(self, inputs: Floats, basis: Floats, nuisance: Floats) -> Floats:
-        """Every equation is some column times one of these, which alone hold the unknowns."""
-        goal, slope = self._second.goal, self._second.basis.derivatives[-1]
-        innovation = inputs[_NOW] - nuisance[0] @ basis
-        both, persistence = innovation + inputs[_SHOCK], slope @ nuisance[0] @ basis
-        if goal == "root":
-            own = [both if self._second.with_shock else innovation] * 2
-        elif goal == "joint":
-            own = [both, both, -persistence * both]
-        else:  # g follows the slopes, which the shock's coefficients allow for
-            rest, bend = inputs[_SHOCK] - nuisance[1] @ basis, slope @ nuisance[1] @ basis
-            total = innovation + rest
-            own = [total, innovation, rest, -persistence * total - bend * innovation]
-        return np.array([*own, persistence, innovation**2, both])
-
-    def _equations(self, rows: slice) -> tuple[Floats, Floats, Callable[[int], Floats]]:
-        """Each row's weighted equations; their sums' derivatives in the nuisance; and a function
-        for their own derivatives in one of the inputs.
+    def _equations(self, rows: slice, inputs: Floats) -> Floats:
+        """Each row's weighted equations: room for the controls', the slopes', the laws', and the
+        statistics. Inputs after the first four are added to each law's value and to its slope.
         """
-        second, nuisance, pairs = self._second, self._nuisance, slice(rows.start, rows.stop - 1)
-        weights, inputs = self._paired[pairs], self._inputs(rows)
-        basis = self._basis(inputs[_BEFORE], inputs[_SURVIVAL])
-        here, ones = self._factors(inputs, basis, nuisance), basis[:1]
-        # Each part is the number of its first equation, its columns, and their factor.
-        first = second.size + len(self._estimator.levels)
-        last, starts = first + nuisance.size, range(first, first + nuisance.size, len(basis))
+        second, basis, (now, shock) = self._second, self._basis(inputs), inputs[2:4]
+        loadings = [
+            each for law in self._laws for each in (law, second.basis.derivatives[-1] @ law)
+        ]
+        expected, persistence, *of_shock = np.array(loadings) @ basis + inputs[4:]
+        innovation = now - expected
+        both = innovation + shock
+        residuals = [both if self._with_shock else innovation]
         if second.goal == "root":
-            parts = [(0, _stacked(second.instruments, pairs), 0)]
-        else:
-            terms, shifters = _stacked(second.terms, rows), _stacked(second.shifters, pairs)
-            parts = [(0, terms[:, 1:], 0), (len(terms), shifters, 0), (0, terms[:, :-1], -4)]
-        parts += [(start, basis, factor) for factor, start in enumerate(starts, 1)]
-        parts += [(last, ones, -3), (last + 1, ones, -2)]
-        parts += [(last + 2, _stacked(self._tested, pairs), -1)]
-        size = last + self.statistics.size
-
-        def by_row(factors: Floats) -> Floats:
-            found = np.zeros((size, weights.size + 1))
-            for start, columns, factor in parts:
-                found[start : start + len(columns), 1:] += columns * factors[factor]
-            return found
-
-        def change(inputs: Floats, basis: Floats, nuisance: Floats) -> Floats:
-            factors = self._factors(inputs, basis, nuisance)
-            factors -= here
-            factors *= weights / _NUDGE
-            return factors
-
-        def derivatives(place: int) -> Floats:
-            moved = inputs + _NUDGE * np.eye(len(inputs))[place, :, None]
-            if place in (_NOW, _SHOCK):
-                return by_row(change(moved, basis, nuisance))
-            other = self._basis(moved[_BEFORE], moved[_SURVIVAL])
-            found = by_row(change(moved, other, nuisance))
-            for factor, start in enumerate(starts, 1):
-                found[start : start + len(basis), 1:] += (other - basis) * (
-                    here[factor] * weights / _NUDGE
-                )
-            return found
-
-        by_nuisance = np.zeros((size, nuisance.size))
-        for sums, nudge in zip(by_nuisance.T, _NUDGE * np.eye(nuisance.size), strict=True):
-            factors = change(inputs, basis, nuisance + nudge.reshape(nuisance.shape))
-            for start, columns, factor in parts:
-                sums[start : start + len(columns)] += columns @ factors[factor]
-        return by_row(here * weights), by_nuisance, derivatives
+            moments = _stacked(second.instruments, rows) * residuals[0]
+        else:  # least squares: the criterion's derivatives in this year's productivity and last's
+            to_now, to_before = both, -persistence * both
+            if second.goal == "nls":  # g follows the slopes, which h allows for
+                residuals.append(shock - of_shock[0])
+                to_now = both - of_shock[0]
+                to_before = -persistence * to_now - of_shock[1] * innovation
+            moments = _stacked([*second.terms, *second.shifters], rows) * to_now
+            moments[: len(second.terms)] += np.roll(_stacked(second.terms, rows), 1, 1) * to_before
+        controls = np.zeros((len(self._estimator.levels), now.size))
+        statistics = [persistence, innovation**2, _stacked(self._tested, rows) * both]
+        equations = np.vstack([controls, moments, *(basis * x for x in residuals), *statistics])
+        equations *= self.paired[rows]
+        return equations
 
 
 def _stacked(columns: list[Floats], rows: slice) -> Floats:
-    return np.reshape([each[rows] for each in columns], (len(columns), rows.stop - rows.start))
+    return np.array([each[rows] for each in columns]).reshape(-1, rows.stop - rows.start)
 
 
 class CommonShocks:
@@ -226,12 +179,13 @@ class CommonShocks:
     """
 
     def __init__(self, estimator: Estimator, point: Point, weights: Floats) -> None:
-        variables, self.places = estimator.variables, np.empty(0, dtype=np.intp)
+        variables = estimator.variables
         controls = {n: each for n, each in variables.controls.items() if n not in variables.fixed}
+        self.covariance: Covariance | None = None  #: of the parameters, if any rests on the years
         self.unbounded: list[str] = []
         if not controls:
             return
-        self._cell = cell = _cells(variables.year, controls.get(variables.roles.demand or ""))
+        cell = _cells(variables.year, controls.get(variables.roles.demand or ""))
         first = np.unique(cell, return_index=True)[1]
         yearly = {n: x for n, x in controls.items() if np.allclose(x, x[first][cell], 1e-10, 0)}
         saturated = estimator.options.time_effects and first.size == np.unique(variables.year).size
@@ -252,15 +206,15 @@ class CommonShocks:
         self._residuals = self._residuals - np.average(self._residuals, weights=weights)
         first_control = len(variables.technology.terms)
         rows = [first_control + list(variables.controls).index(name) for name in yearly]
-        self.places = estimator.arrange[rows].argmax(axis=1)
+        self._places = estimator.arrange[rows].argmax(axis=1)
         response = np.zeros((point.parameters.size, first.size))
-        response[self.places] = [np.bincount(cell, weights * each) for each in self._leverage]
-        means = np.bincount(cell, weights * self._residuals) / np.bincount(cell, weights)
-        self.covariance = from_years(response, means, len(yearly) + 1)
+        response[self._places] = [np.bincount(cell, weights * each) for each in self._leverage]
+        shocks = means(self._residuals, weights, cell).values
+        self.covariance = from_years(response, shocks, len(yearly) + 1)
 
     def take_from(self, influence: Floats, weights: Floats, plant: Ints) -> None:
         """Take out of each plant's influence what it adds to the years' residuals."""
-        for place, leverage in zip(self.places, self._leverage, strict=True):
+        for place, leverage in zip(self._places, self._leverage, strict=True):
             influence[:, place] -= np.bincount(plant, weights * leverage * self._residuals)
 
     def redrawn(self, change: Floats, generator: np.random.Generator) -> Floats:
@@ -268,8 +222,9 @@ class CommonShocks:
 
         It undoes what redrawing the plants did to the years' residuals, and draws those from t.
         """
+        assert self.covariance is not None
         shift = self.covariance.draw(generator)
-        shift[self.places] -= self._leverage @ (change * self._residuals)
+        shift[self._places] -= self._leverage @ (change * self._residuals)
         return shift
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from firmext.errors import DataError, EstimationError
+from firmext.estimation.least_squares import dependent_columns
 from firmext.models.production import _kernels
 from firmext.models.production.monomials import Indices, centred, design, inverse, matrix, scores
 from firmext.records import Floats, Ints
@@ -77,9 +78,8 @@ class PartlyLinear:
         return scores(self._design, weights * self.split(solution)[1], plant)[:, :-1] @ bread
 
     def _collinear(self, gram: Floats, column: int) -> EstimationError:
-        loadings, _ = _kernels.solve(gram[:column, :column], gram[column, :column])
-        matters = loadings**2 * np.diag(gram)[:column] > 1e-8 * gram[column, column]
-        others = dict.fromkeys(self._labels[each] for each in np.flatnonzero(matters))
+        spanning = dependent_columns(gram).get(column, [])
+        others = dict.fromkeys(self._labels[each] for each in spanning)
         error = Collinear(
             f"{self._labels[column]} is collinear with {' and '.join(others) or 'a constant'}, so "
             "their effects cannot be told apart. Leave one of them out."

@@ -5,10 +5,9 @@ markup = the input's elasticity × revenue × exp(-ex-post shock) / the input's 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import field, replace
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -21,15 +20,16 @@ from firmext.disclosure import MIN_PLANTS, count_plants, with_complement
 from firmext.errors import DataError, Diagnostic, SpecificationError, announce
 from firmext.estimation.covariance import Covariance
 from firmext.estimation.result import Result
-from firmext.estimation.weights import Weights
 from firmext.figures import Figure, new_figure
 from firmext.models.production import decomposition
 from firmext.models.production.averages import Averages, means, medians, quantiles
 from firmext.models.production.fit import Fit
-from firmext.models.production.link import Link, links
+from firmext.models.production.link import Fits, Link, Pooled
+from firmext.models.production.specification import Roles
 from firmext.records import PLANT_DATA, Bools, Floats, Ints
 
 _AVERAGES = ["median", "sales_weighted", "cost_weighted"]
+_WITH_SHOCK = ("with_shock", "exporter_premium")  # the averages that no fitted shock moves
 _PERCENTILES = [10, 25, 75, 90]
 _MOST_DRIFT = 2.0  # of the typical cost share between years, before it looks like inflation
 _ENOUGH_FOR_A_SHARE = 20  # plants in a year
@@ -130,47 +130,36 @@ class Markups(Result):
         }
 
 
-class _Rows:
-    """The plant-years that have a markup, from one fit or from one for each group."""
+class _Rows(Pooled):
+    """The plant-years that have a markup."""
 
-    def __init__(self, fits: list[Fit], panel: Panel, columns: dict[str, Any]) -> None:
+    def __init__(self, fits: Fits, panel: Panel, columns: dict[str, Any]) -> None:
         self.input, money = columns["input"], [columns["revenue"], columns["cost"]]
-        sample = select(panel, money, filter(None, [columns["exporter"]]))
-        linked = [each.estimated() for each in links(fits, sample)]
-        found = np.full((2, len(sample)), np.nan)
-        for link in linked:
-            found[:, link.rows] = self._parts(link, link.fit.parameters)
-        faults = {"the production function did not use it": np.isnan(found[0])}
-        faults |= {f"{name} is not positive": sample[name] <= 0 for name in money}
+        super().__init__(fits, select(panel, money, filter(None, [columns["exporter"]])))
+        found = self._gathered(lambda fit: list(self._parts(fit, fit.parameters)))
+        faults = {f"{name} is not positive": self.sample[name] <= 0 for name in money}
         faults[f"its elasticity of {self.input} is not positive"] = found[0] <= 0
-        kept = ~np.any(list(faults.values()), axis=0)
-        self.sample = sample = sample.without(faults, advice="Check cost= and revenue=.")
-        self.links, self.group = [link.within(kept) for link in linked], np.zeros_like(sample.plant)
-        for number, link in enumerate(self.links):
-            self.group[link.rows] = number
-        self.weights = Weights.of(sample, fits[0].options.weights, fits[0].options.cluster)
-        self.counts, self.revenue, self.cost = self.weights.by_row, *(sample[n] for n in money)
-        self.with_shock = found[0, kept] * self.revenue / self.cost
-        self.markup = self.with_shock / np.exp(found[1, kept])
-        self.periods, self.period = np.unique(sample.year, return_inverse=True)
-        self.index = pd.Index(sample.calendar.labels(self.periods), name=panel.time)
+        self._elasticity, shock = found[:, self._keep(faults, "Check cost= and revenue=.")]
+        self.counts = self.weights.by_row
+        self.revenue, self.cost = (self.sample[name] for name in money)
+        self.cell = self.group * self.periods.size + self.period  #: of one group and year
+        self.with_shock = self._elasticity * self.revenue / self.cost
+        self.markup = self.with_shock / np.exp(shock)
 
-    def covariance(self, averages: list[Averages], linked: list[Link], raw: int) -> Covariance:
-        """Each plant's own influence, and its influence through the production function.
-
-        The last ``raw`` averages are of ``with_shock``, and do not move with the fitted shocks.
-        """
-        ends = np.cumsum([0, *(each.values.size for each in averages)])
+    def covariance(self, averages: dict[str, Averages], linked: list[Link]) -> Covariance:
+        """Each plant's own influence, and its influence through the production function."""
+        ends = np.cumsum([0, *(each.values.size for each in averages.values())])
         influence = np.zeros((self.sample.n_plants, ends[-1]))
         outside = Covariance(np.zeros((ends[-1],) * 2), "")
         for link in linked:
-            start, fit = self.sample.plant[link.rows] * ends[-1], link.fit
-            for each, first in zip(averages, ends, strict=False):
+            start = self.sample.plant[link.rows] * ends[-1]
+            for each, first in zip(averages.values(), ends, strict=False):
                 cells = start + first + each.cell[link.rows]
                 np.add.at(influence.reshape(-1), cells, each.influence[link.rows])
-            response = np.transpose(list(self._responses(averages, link, raw)))
-            carried = link.carry(fit.influence.on_parameters, response, self.sample, influence)
-            outside = outside.plus(carried)
+            response = np.transpose(list(self._responses(averages, link)))
+            outside = outside.plus(
+                link.carry(link.fit.influence.on_parameters, response, influence)
+            )
         return self.weights.covariance(influence).plus(outside)
 
     def plants_behind(self, sizes: Floats) -> Ints:
@@ -178,74 +167,61 @@ class _Rows:
         amounts = (sizes * self.counts * each for each in (1, self.markup))
         return np.minimum(*(count_plants(None, self.period, each) for each in amounts))
 
-    def _responses(self, averages: list[Averages], link: Link, raw: int) -> Iterator[Floats]:
+    def _responses(self, averages: dict[str, Averages], link: Link) -> Iterator[Floats]:
         """The averages' derivatives in each of the production function's parameters."""
-        elasticity, rows = self._parts(link, link.fit.parameters)[0], link.rows
-        for of_elasticity, of_shock in link.fit.derivatives(partial(self._parts, link)):
-            relative = of_elasticity / elasticity
-            moved = [relative - of_shock] * (len(averages) - raw) + [relative] * raw
-            pairs = zip(averages, moved, strict=True)
-            yield np.concatenate(
-                [np.bincount(a.cell[rows], a.derivative[rows] * x, a.values.size) for a, x in pairs]
-            )
+        for derivatives in link.fit.derivatives(partial(self._parts, link.fit)):
+            of_elasticity, of_shock = derivatives.take(link.at, axis=1)
+            relative, found = of_elasticity / self._elasticity[link.rows], []
+            for name, each in averages.items():
+                moved = relative if name in _WITH_SHOCK else relative - of_shock
+                moved = moved * each.derivative[link.rows]
+                found.append(np.bincount(each.cell[link.rows], moved, each.values.size))
+            yield np.concatenate(found)
 
-    def _parts(self, link: Link, parameters: Floats) -> Floats:
+    def _parts(self, fit: Fit, parameters: Floats) -> Floats:
         """Two rows: the input's elasticity, in quantity terms, and the shock."""
-        estimator, variables = link.fit.estimator, link.fit.data.variables
-        elasticity = estimator.elasticities(parameters)[variables.roles.inputs.index(self.input)]
-        shocks = estimator.shocks(parameters) if variables.proxy else np.zeros(elasticity.size)
-        return np.array(
-            [elasticity[link.at] * link.fit.productivity.scale(parameters), shocks[link.at]]
-        )
+        place = fit.variables.roles.inputs.index(self.input)
+        elasticity = fit.scale(parameters) * fit.estimator.elasticities(parameters)[place]
+        shocks = fit.estimator.shocks(parameters) if fit.variables.proxy else 0 * elasticity
+        return np.array([elasticity, shocks])
 
 
-def markups(
-    fits: Mapping[Any, Fit],
-    panel: Panel,
-    columns: dict[str, Any],
-    min_plants: int,
-    by: tuple[str, ...] = (),
-    left_out: Sequence[str] = (),
-) -> Markups:
-    """Over the rows of one fit, or of one for each group."""
-    first = next(iter(fits.values()))
-    columns, warnings = _checked(columns, first)
-    rows, exporter = _Rows(list(fits.values()), panel, columns), columns["exporter"]
+def markups(fits: Fits, panel: Panel, columns: dict[str, Any], min_plants: int) -> Markups:
+    columns, warnings = _checked(columns, fits.each[0])
+    rows, exporter = _Rows(fits, panel, columns), columns["exporter"]
     sample, markup, counts = rows.sample, rows.markup, rows.counts
     period, index = rows.period, rows.index
-    averages = [
-        medians(markup, counts, period),
-        *(means(markup, counts * sizes, period) for sizes in (rows.revenue, rows.cost)),
-        means(markup, counts, period, of_logs=True),
-        medians(markup, counts, 0 * period),
-        means(rows.with_shock, counts, period, of_logs=True),
-        *([_premium(rows, exporter)] if exporter else []),
-    ]
-    warnings += _check_money(rows, averages[4].values[0], columns)
-    values = np.concatenate([each.values for each in averages])
-    covariance = rows.covariance(averages, rows.links, 1 + bool(exporter))
+    averages = {
+        "median": medians(markup, counts, period),
+        "sales_weighted": means(markup, counts * rows.revenue, period),
+        "cost_weighted": means(markup, counts * rows.cost, period),
+        "mean_log": means(markup, counts, period, of_logs=True),
+        "with_shock": means(rows.with_shock, counts, period, of_logs=True),
+        "overall": medians(markup, counts, 0 * period),
+    }
+    if exporter:
+        averages["exporter_premium"] = _premium(rows, exporter)
+    warnings += _check_money(rows, averages["overall"].values[0], columns)
+    covariance = rows.covariance(averages, rows.links)
     plants = np.bincount(period)
     behind = [plants, *map(rows.plants_behind, (rows.revenue, rows.cost))]
     # The summary rests only on years that may be shown, or it would give the others away.
     shown, times = np.array(behind) >= MIN_PLANTS, (rows.periods - rows.periods[0]) / sample.step
-    names, estimates, errors = _summary(values, covariance, times, shown)
+    names, estimates, errors = _summary(averages, covariance, times, shown)
     if "trend" in names:
-        error = np.sqrt(np.diag(errors.matrix)[names.index("trend")])
-        warnings += _check_drift(averages[3].values - averages[5].values, times, shown[0], error)
+        gaps = averages["mean_log"].values - averages["with_shock"].values
+        warnings += _check_drift(gaps, times, shown[0], errors.errors[names.index("trend")])
     of_estimates = np.full(len(names), sample.n_plants)
     if exporter:
-        sides = (sample.plant[side(sample[exporter], 0)] for side in (np.greater, np.less_equal))
-        of_estimates[-1] = min(np.unique(side).size for side in sides)
+        sides = sample[exporter] > 0, sample[exporter] <= 0
+        of_estimates[-1] = min(np.unique(sample.plant[side]).size for side in sides)
 
     labels = [*_AVERAGES, *(f"{name}_error" for name in _AVERAGES)]
-    yearly = (
-        x[: 3 * index.size].reshape(3, -1) for x in (values, np.diag(covariance.matrix) ** 0.5)
-    )
-    frame = pd.DataFrame({"plants": plants} | dict(zip(labels, chain(*yearly), strict=True)), index)
+    yearly = [averages[name].values for name in _AVERAGES]
+    yearly += np.split(covariance.errors[: 3 * index.size], 3)
     levels, headings = np.divide(_PERCENTILES, 100), [f"p{each}" for each in _PERCENTILES]
-    details = {
-        "distribution": pd.DataFrame(quantiles(markup, counts, period, levels), index, headings)
-    }
+    distribution = quantiles(markup, counts, period, levels)
+    details = {"distribution": pd.DataFrame(distribution, index, headings)}
     tails = np.ceil(np.outer(plants, 2 * np.minimum(levels, 1 - levels))).astype(np.intp)
     change, of_change = _decomposed(rows, behind[1])
     plants_behind = {
@@ -255,10 +231,8 @@ def markups(
         "decomposition": of_change,
         "details/distribution": pd.DataFrame(tails, index, headings),
     }
-    if by:
-        details["by_group"], plants_behind["details/by_group"] = _by_group(
-            rows, group_index(fits, by)
-        )
+    if fits.groups is not None:
+        details["by_group"], plants_behind["details/by_group"] = _by_group(rows, fits.groups)
     result = Markups(
         title="Markups: De Loecker-Warzynski",
         names=names,
@@ -270,11 +244,11 @@ def markups(
         nobs=len(sample),
         sample_plants=sample.n_plants,
         dropped=sample.dropped,
-        warnings=(*left_out, *warnings),
-        notes=_notes(first, int(np.sum(rows.cost > rows.revenue))),
+        warnings=(*fits.left_out, *warnings),
+        notes=_notes(fits.each[0], int(np.sum(rows.cost > rows.revenue))),
         specification={"columns": columns},
         data_hash=sample.data_hash(),
-        frame=frame,
+        frame=pd.DataFrame({"plants": plants} | dict(zip(labels, yearly, strict=True)), index),
         decomposition=change,
         details=details,
         by_row=sample.on_frame(markup, "markup"),
@@ -285,15 +259,11 @@ def markups(
     return result
 
 
-def group_index(labels: Mapping[Any, object], by: tuple[str, ...]) -> pd.Index:
-    return pd.Index(list(labels)).set_names(by)
-
-
 def _checked(columns: dict[str, Any], fit: Fit) -> tuple[dict[str, Any], list[str]]:
     """Settle the input, and refuse one that can give no markup."""
-    roles, input = fit.data.variables.roles, columns["input"]
+    roles, input = fit.variables.roles, columns["input"]
     for name in ("cost", "revenue"):
-        require_level(name, checks.text(name, columns[name]), fit)
+        require_level(name, columns[name], roles)
     if input is None and len(roles.free) != 1:
         raise SpecificationError(f"Say which input the cost is of: input= one of {roles.inputs}.")
     input = checks.one_of("input", roles.free[0] if input is None else input, roles.inputs)
@@ -310,11 +280,8 @@ def _checked(columns: dict[str, Any], fit: Fit) -> tuple[dict[str, Any], list[st
     return columns | {"input": input}, [Diagnostic("fixed_input", text)] * (input in roles.state)
 
 
-def require_level(role: str, column: str, fit: Fit) -> None:
-    roles = fit.data.variables.roles
-    if column in (roles.output, *roles.inputs, roles.share) or column.lstrip(" -").startswith(
-        "log("
-    ):
+def require_level(role: str, column: str, roles: Roles) -> None:
+    if roles.is_log(checks.text(role, column)):
         raise SpecificationError(f"{role}={column!r} is a log. Name a column of money, in levels.")
 
 
@@ -351,7 +318,7 @@ def _premium(rows: _Rows, name: str) -> Averages:
     """Least squares within years and groups. The logs keep the shock, which is noise to this
     regression: a first stage that does not know the exporters takes their premium for a shock.
     """
-    cell, column = rows.group * rows.periods.size + rows.period, rows.sample[name]
+    cell, column = rows.cell, rows.sample[name]
     counts: np.ndarray = rows.counts * np.isfinite(column)
     status, logs = (
         each - means(np.asarray(each), counts, cell).values[cell]
@@ -365,29 +332,28 @@ def _premium(rows: _Rows, name: str) -> Averages:
 
 
 def _summary(
-    values: Floats, covariance: Covariance, times: Floats, shown: Bools
+    averages: dict[str, Averages], covariance: Covariance, times: Floats, shown: Bools
 ) -> tuple[tuple[str, ...], Floats, Covariance]:
-    """The parameters, from four averages by year, the median of all rows, the yearly mean logs
-    with the shock, and any premium.
+    """The parameters, from the averages and their covariance.
 
     The trends keep each year's mean shock. A first stage without year effects puts there whatever
     moves output against the proxy over time, a trend in markups included.
     """
-    size, unit = 4 * times.size, np.eye(values.size)
-    _, sales, cost, mean_log = np.split(unit[:size], 4)
-    gradients, with_shock = {"median": unit[size]}, unit[size + 1 :][: times.size]
-    for name, yearly, kept in zip(_AVERAGES[1:], (sales, cost), shown[1:], strict=True):
-        gradients[name] = kept / (kept.sum() or np.nan) @ yearly
+    values = np.concatenate([each.values for each in averages.values()])
+    ends = np.cumsum([each.values.size for each in averages.values()])
+    pick = dict(zip(averages, np.split(np.eye(values.size), ends[:-1]), strict=True))
+    gradients = {"median": pick["overall"][0]}
+    for name, kept in zip(_AVERAGES[1:], shown[1:], strict=True):
+        gradients[name] = kept / (kept.sum() or np.nan) @ pick[name]
     estimates = {name: each @ values for name, each in gradients.items()}
-    aggregate, shock, common = sales @ values, with_shock - mean_log, {}
-    trends = {
-        "trend": (with_shock @ values, with_shock, shown[0]),
-        "aggregate_trend": (
-            np.log(aggregate) + shock @ values,
-            sales / aggregate[:, None] + shock,
-            shown[1],
-        ),
+
+    aggregate, shock = averages["sales_weighted"].values, pick["with_shock"] - pick["mean_log"]
+    of_aggregate = pick["sales_weighted"] / aggregate[:, None] + shock
+    trends = {  # each series, its derivatives in the values, and the years to use
+        "trend": (averages["with_shock"].values, pick["with_shock"], shown[0]),
+        "aggregate_trend": (np.log(aggregate) + shock @ values, of_aggregate, shown[1]),
     }
+    common = {}
     for name, (series, jacobian, kept) in trends.items():
         if (degrees := kept.sum() - 2) > 0:
             design = np.column_stack([np.ones(times.size), times])[kept]
@@ -398,13 +364,11 @@ def _summary(
             explained = np.trace(covariance.through(straying @ jacobian).matrix)
             excess = max(np.sum((straying @ series) ** 2) - explained, 0) / degrees
             common[name] = excess * fitting[1] @ fitting[1], degrees
-    if values.size > size + 1 + times.size:
-        estimates["exporter_premium"], gradients["exporter_premium"] = values[-1], unit[-1]
-    variances, degrees_of_freedom = np.transpose(
-        [common.get(name, (0, np.inf)) for name in estimates]
-    )
+    if (name := "exporter_premium") in averages:
+        estimates[name], gradients[name] = averages[name].values[0], pick[name][0]
+    variances, years = np.transpose([common.get(name, (0, np.inf)) for name in estimates])
     errors = covariance.through(np.array(list(gradients.values())))
-    errors = errors.plus(Covariance(np.diag(variances), "", degrees_of_freedom))
+    errors = errors.plus(Covariance(np.diag(variances), "", years))
     return tuple(estimates), np.array(list(estimates.values())), errors
 
 
@@ -428,7 +392,7 @@ def _by_group(rows: _Rows, index: pd.Index) -> tuple[pd.DataFrame, pd.Series]:
     found, table = medians(rows.markup, rows.counts, rows.group), np.full((index.size, 2), np.nan)
     alone = replace(found, values=found.values[:1], cell=0 * rows.group)
     for number in np.unique(rows.group):
-        variance = rows.covariance([alone], [rows.links[number]], 0).matrix.item()
+        variance = rows.covariance({"median": alone}, [rows.links[number]]).matrix.item()
         table[number] = found.values[number], np.sqrt(variance)
     plants = count_plants(rows.sample.plant, rows.group, size=index.size)
     return pd.DataFrame(table, index, ["median", "median_error"]), pd.Series(plants, index)
@@ -439,7 +403,7 @@ def _notes(fit: Fit, above_revenue: int) -> tuple[str, ...]:
         "Where output is deflated revenue and not a quantity, the level of markups is not "
         "identified (Bond, Hashemi, Kaplan and Zoch 2021). Rely on differences and trends."
     ]
-    if not fit.data.variables.proxy:
+    if not fit.variables.proxy:
         notes.append("This method gives no ex-post shock, so revenue is not corrected for one.")
     if above_revenue:
         notes.append(f"Cost is above revenue in {above_revenue:,} rows. They are kept.")

@@ -7,7 +7,6 @@ With output Y, a Cobb-Douglas bundle of inputs X under constant returns, and a d
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from dataclasses import field
 from typing import Any
 
@@ -22,12 +21,11 @@ from firmext.disclosure import MIN_PLANTS, count_plants
 from firmext.errors import SpecificationError, announce
 from firmext.estimation.groups import group_columns
 from firmext.estimation.result import Result
-from firmext.estimation.weights import Weights
 from firmext.figures import Figure, new_figure
 from firmext.models.production.averages import quantiles
-from firmext.models.production.fit import Fit
-from firmext.models.production.link import links
-from firmext.models.production.markups import group_index, require_level
+from firmext.models.production.link import Fits, Pooled
+from firmext.models.production.markups import require_level
+from firmext.models.production.specification import Roles
 from firmext.records import PLANT_DATA, Bools, Floats, Ints
 
 _NAMES = ("gain", "tfpr_sd", "tfpq_sd")
@@ -116,41 +114,33 @@ class Misallocation(Result):
         }
 
 
-class _Economy:
-    """The usable plant-years, sorted by year, in cells of one industry and year."""
+class _Industries(Pooled):
+    """The usable plant-years, in cells of one industry and year. Its own arrays go by year."""
 
-    def __init__(
-        self, fits: list[Fit], panel: Panel, names: list[str], options: dict[str, Any]
-    ) -> None:
+    def __init__(self, fits: Fits, panel: Panel, names: list[str], options: dict[str, Any]) -> None:
         value_added, self.elasticity = options["value_added"], options["demand_elasticity"]
         sample = select(panel, [value_added] if value_added else [])
-        linked = [each.estimated() for each in links(fits, sample)]
-        logs, group = np.zeros((1 + len(names), len(sample))), np.full(len(sample), -1)
-        for number, link in enumerate(linked):
-            variables, group[link.rows] = link.fit.data.variables, number
-            columns = [variables.output, *(variables.inputs[name] for name in names)]
-            logs[:, link.rows] = [each[link.at] for each in columns]
-        faults, industry = {"the production function did not use it": group < 0}, group
+        super().__init__(fits, sample)
+        logs = self._gathered(
+            lambda f: [f.variables.output, *(f.variables.inputs[n] for n in names)]
+        )
+        faults, industry = {}, self.group
         if value_added:
             faults[f"{value_added} is not positive"] = sample[value_added] <= 0
             logs[0] = np.log(sample[value_added].clip(1e-300))
         if options["by"]:
             codes = group_codes(group_columns(panel, options["by"]))[sample.positions]
-            faults["its industry is missing"], industry = codes < 0, codes * len(fits) + group
-        usable = ~np.any(list(faults.values()), axis=0)
-        self.sample = sample = sample.without(faults, advice="Check value_added= and by=.")
-        self.links = [link.within(usable) for link in linked]
-        self.weights = Weights.of(sample, fits[0].options.weights, fits[0].options.cluster)
+            faults["its industry is missing"] = codes < 0
+            industry = codes * len(fits.each) + self.group
+        usable = self._keep(faults, "Check value_added= and by=.")
 
-        self.order = order = np.argsort(sample.year, kind="stable")
-        self.periods, self.period = np.unique(sample.year[order], return_inverse=True)
-        rows, self.plant = np.flatnonzero(usable)[order], sample.plant[order]
-        _, start, self.cell = np.unique(
-            industry[rows] * self.periods.size + self.period, True, True
-        )
+        self.order = order = np.argsort(self.period, kind="stable")
+        self.period, self.plant = self.period[order], self.sample.plant[order]
+        cells = industry[usable][order] * self.periods.size + self.period
+        _, start, self.cell = np.unique(cells, return_index=True, return_inverse=True)
         #: Of each cell: the fit that gives its shares, and its year.
-        self.group, self.year = group[rows][start], self.period[start]
-        logs, self.counts = logs[:, rows], self.weights.by_row[order]
+        self.fit, self.year = self.group[order][start], self.period[start]
+        logs, self.counts = logs[:, usable][:, order], self.weights.by_row[order]
         logs -= logs.mean(axis=1, keepdims=True)
         self.output, self.inputs, self.levels = logs[0], logs[1:], np.exp(logs) * self.counts
 
@@ -158,9 +148,8 @@ class _Economy:
         """As (parts + 1, fits, inputs): without each part's influence on them, and as they are."""
         found = np.zeros((count + 1, len(self.links), len(names)))
         for number, link in enumerate(self.links):
-            fit, plants = link.fit, link.plants(self.sample)
-            inputs = fit.data.variables.roles.inputs
-            places = [len(fit.estimator.names) + inputs.index(name) for name in names]
+            fit, plants = link.fit, link.plants
+            places = [len(fit.estimator.names) + fit.variables.roles.inputs.index(n) for n in names]
             influence = fit.influence.on_parameters @ fit.jacobian[places].T * count / (count - 1)
             own = np.where(plants < 0, np.arange(plants.size) % count, part[plants])
             found[:, number] = fit.values[places]
@@ -169,7 +158,7 @@ class _Economy:
 
     def gaps(self, shares: Floats, kept: Bools) -> tuple[Floats, Floats, Floats]:
         """Log TFPR and TFPQ against the industry's own, and each industry's output."""
-        cell, power, shares = self.cell, 1 / (self.elasticity - 1), shares[self.group].T
+        cell, power, shares = self.cell, 1 / (self.elasticity - 1), shares[self.fit].T
         totals = np.array([np.bincount(cell, each * kept, self.year.size) for each in self.levels])
         logs = np.log(np.where(totals > 0, totals, 1))
         tfpr = self.output - (logs[0] - (shares * logs[1:]).sum(axis=0))[cell]
@@ -207,54 +196,45 @@ class _Economy:
 
 
 def misallocation(
-    fits: Mapping[Any, Fit],
-    panel: Panel,
-    options: dict[str, Any],
-    min_plants: int,
-    by: tuple[str, ...] = (),
-    left_out: Sequence[str] = (),
+    fits: Fits, panel: Panel, options: dict[str, Any], min_plants: int
 ) -> Misallocation:
-    """Over the rows of one fit, or of one for each group."""
-    names, given = _checked(options, next(iter(fits.values())))
-    economy = _Economy(list(fits.values()), panel, names, options)
-    sample, period, count = economy.sample, economy.period, min(_PARTS, economy.weights.n_clusters)
+    names, given = _checked(options, fits.each[0].variables.roles)
+    rows = _Industries(fits, panel, names, options)
+    sample, period, index = rows.sample, rows.period, rows.index
 
     # A jackknife: the measures without each part of the plants in turn, and last with them all.
-    part = economy.weights.clusters % count
-    shares = (
-        np.tile(given, (count + 1, len(fits), 1))
-        if given
-        else economy.elasticities(names, part, count)
-    )
+    count = min(_PARTS, rows.weights.n_clusters)
+    part, shape = rows.weights.clusters % count, (count + 1, len(fits.each), 1)
+    shares = np.tile(given, shape) if given else rows.elasticities(names, part, count)
     shares, measures = shares / shares.sum(axis=2, keepdims=True), []
     for left_aside, own in enumerate(shares):
-        kept = economy.trimmed(own, part[economy.plant] != left_aside, options["trim"])
-        measures.append(economy.measures(own, kept, economy.year))
+        kept = rows.trimmed(own, part[rows.plant] != left_aside, options["trim"])
+        measures.append(rows.measures(own, kept, rows.year))
     yearly, errors = measures[-1], np.std(measures[:-1], axis=0) * np.sqrt(count - 1)
 
     # The means rest only on years that may be shown, or they would give the others away.
-    output, plants = economy.levels[0] * kept, np.bincount(period[kept], minlength=len(yearly))
+    output, plants = rows.levels[0] * kept, np.bincount(period[kept], minlength=len(yearly))
     behind = count_plants(None, period, output)
     shown = (behind >= MIN_PLANTS) & np.isfinite(errors).all(axis=1)
     means = shown / (shown.sum() or np.nan) @ np.nan_to_num(measures)
 
-    gaps = np.where(kept, economy.gaps(shares[-1], kept)[:2], np.nan)
-    ends = quantiles(gaps[0, kept], economy.counts[kept], period[kept], _PERCENTILES)
-    index = pd.Index(sample.calendar.labels(economy.periods), name=panel.time)
+    gaps = np.where(kept, rows.gaps(shares[-1], kept)[:2], np.nan)
+    ends = quantiles(gaps[0, kept], rows.counts[kept], period[kept], _PERCENTILES)
     labels = ["gain", "gain_error", *_NAMES[1:], "tfpr_75_25", "tfpr_90_10"]
     columns = [yearly[:, 0], errors[:, 0], yearly[:, 1:], ends[:, :2] - ends[:, 2:]]
     frame = pd.DataFrame(np.column_stack(columns), index, labels)
     frame.insert(0, "plants", plants)
     of_frame = [behind, behind, plants, plants, -(-plants // 2), -(-plants // 5)]
     details, plants_behind = {}, {"frame": pd.DataFrame(np.transpose(of_frame), index, labels)}
-    if by:
-        keys, into = group_index(fits, by), economy.group * index.size + economy.year
-        cells = pd.DataFrame(economy.measures(shares[-1], kept, into), columns=_NAMES)
+    if (keys := fits.groups) is not None:
+        into = rows.fit * index.size + rows.year
+        cells = pd.DataFrame(rows.measures(shares[-1], kept, into), columns=_NAMES)
         table = cells.groupby(cells.index // index.size).mean().reindex(range(keys.size))
-        sizes = count_plants(economy.plant, economy.group[economy.cell], output, keys.size)
+        sizes = count_plants(rows.plant, rows.fit[rows.cell], output, keys.size)
         details["by_group"] = table.set_axis(keys)
         plants_behind["details/by_group"] = pd.Series(sizes, keys)
-    announce(left_out)
+    by_row = map(sample.on_frame, gaps[:, rows.order.argsort()], ("tfpr", "tfpq"))
+    announce(fits.left_out)
     return Misallocation(
         title="Misallocation: Hsieh-Klenow",
         names=_NAMES,
@@ -265,7 +245,7 @@ def misallocation(
         nobs=int(kept.sum()),
         sample_plants=sample.n_plants,
         dropped=sample.dropped | ({} if kept.all() else {"trimmed": int(np.sum(~kept))}),
-        warnings=tuple(left_out),
+        warnings=tuple(fits.left_out),
         notes=(
             f"The bundle of inputs is a Cobb-Douglas in {', '.join(names)}, whose "
             f"{'given shares' if given else 'mean elasticities'} are scaled to sum to one.",
@@ -276,24 +256,21 @@ def misallocation(
         data_hash=sample.data_hash(),
         frame=frame,
         details=details,
-        by_row=pd.concat(
-            map(sample.on_frame, gaps[:, economy.order.argsort()], ("tfpr", "tfpq")), axis=1
-        ),
+        by_row=pd.concat(by_row, axis=1),
         plants_behind=plants_behind,
         min_plants=checks.whole("min_plants", min_plants),
     )
 
 
-def _checked(options: dict[str, Any], fit: Fit) -> tuple[list[str], list[float]]:
+def _checked(options: dict[str, Any], roles: Roles) -> tuple[list[str], list[float]]:
     """The inputs of the bundle, and their shares if the user gave them."""
-    roles = fit.data.variables.roles
     if checks.finite("demand_elasticity", options["demand_elasticity"]) <= 1:
         raise SpecificationError("demand_elasticity must be above 1. Hsieh and Klenow take 3.")
     if not 0 <= checks.finite("trim", options["trim"]) <= 0.2:
         raise SpecificationError("trim is the share of each tail, from 0 to 0.2: 1% is 0.01.")
     names = roles.inputs
     if options["value_added"] is not None:
-        require_level("value_added", checks.text("value_added", options["value_added"]), fit)
+        require_level("value_added", options["value_added"], roles)
         names = [name for name in names if name != roles.proxy]
     shares = checks.named_numbers("shares", options["shares"], roles.inputs)
     return list(shares or names), [checks.positive(f"shares[{n!r}]", x) for n, x in shares.items()]

@@ -20,7 +20,7 @@ from firmext.models.production.comparison import MethodComparison, ProductionGro
 from firmext.models.production.fit import Fit, best_fit
 from firmext.models.production.report import report
 from firmext.models.production.result import ProductionResult
-from firmext.models.production.specification import ONLY_FOR, Options, Roles
+from firmext.models.production.specification import ONE_COLUMN, ONLY_FOR, Options, Roles
 from firmext.models.production.variables import Data, read_data
 
 _COMPARED = ("ols", "lp", "lp2", "acf", "gnr")
@@ -104,16 +104,7 @@ class ProductionFunction(Model):
         self._roles = roles = Roles(**{name: given[name] for name in Roles.__dataclass_fields__})
         super().__init__(panel, asdict(roles))
         coded = [*roles.controls, *roles.shifters, *roles.covariates]
-        named = [
-            output,
-            *roles.inputs,
-            proxy,
-            share,
-            price,
-            demand,
-            impute_from,
-            capital_per_energy,
-        ]
+        named = [*roles.inputs, *(given[role] for role in ONE_COLUMN)]
         select(panel, [], filter(None, [*named, *coded]), factors={*coded} - {*named})  # fail early
 
     def fit(
@@ -234,9 +225,9 @@ class ProductionFunction(Model):
         return estimate.covariance()
 
     def _resampler(self, data: Data, estimate: Fit, options: Any) -> Resampler:
-        return estimate.bootstrap()
+        return estimate.resampled
 
     def _report(
         self, data: Data, estimate: Fit, options: Any, inference: Inference
     ) -> ProductionResult:
-        return report(estimate, inference)
+        return report(estimate, inference, data.warnings)

@@ -12,6 +12,7 @@ from firmext.disclosure import MIN_PLANTS
 from firmext.errors import DataError
 from firmext.estimation.covariance import Covariance, only_free
 from firmext.estimation.model import Inference
+from firmext.estimation.optimize import forward_jacobian
 from firmext.estimation.resampling import Draws, percentiles
 from firmext.models.production import diagnostics
 from firmext.models.production.decomposition import decompose
@@ -26,15 +27,14 @@ _ROUNDING = 1e-12
 _COLUMNS = pd.Index(["estimate", "std_error", "lower", "upper"])
 
 
-def report(fit: Fit, inference: Inference) -> ProductionResult:
-    sample, variables, options = fit.data.sample, fit.data.variables, fit.options
+def report(fit: Fit, inference: Inference, warnings: list[str]) -> ProductionResult:
+    sample, variables, options = fit.sample, fit.variables, fit.options
     panel, names, weights = sample.panel, fit.estimator.names, fit.weights.by_row
     details = {"elasticities": _elasticities(fit, inference), **_solutions(fit)}
     if fit.converged and fit.estimator.second:
         details["law_of_motion"] = _law_of_motion(fit)
-    behind: dict[str, Any] = dict.fromkeys(
-        ["markup", *(f"details/{n}" for n in details)], sample.n_plants
-    )
+    behind: dict[str, Any] = {f"details/{name}": sample.n_plants for name in details}
+    behind["markup"] = sample.n_plants
 
     def on_frame(values: Floats, name: str) -> pd.Series:
         spread = np.full(len(panel._index), np.nan)
@@ -53,7 +53,7 @@ def report(fit: Fit, inference: Inference) -> ProductionResult:
     imputed[fit.rows[len(sample) :]] = True
     by_row = None
     if options.translog or options.method == "gnr":
-        scaled = fit.productivity.scale(fit.parameters) * fit.estimator.elasticities(fit.parameters)
+        scaled = fit.scale(fit.parameters) * fit.estimator.elasticities(fit.parameters)
         by_row = pd.concat(map(on_frame, scaled, variables.inputs), axis=1)
 
     everyone = select(panel, [], filter(None, [variables.roles.output, options.weights]))
@@ -70,7 +70,7 @@ def report(fit: Fit, inference: Inference) -> ProductionResult:
             )
 
     # A coefficient that rests on a plant or two is withheld, and its error cannot be estimated.
-    plants = np.array([fit.data.plants_behind.get(name, sample.n_plants) for name in names])
+    plants = np.array([variables.plants_behind.get(name, sample.n_plants) for name in names])
     free = np.array([name not in variables.fixed for name in names])
     plants[~free], size = 0, len(names)
     behind |= {"estimates": plants, "draws": plants, "covariance": np.minimum.outer(plants, plants)}
@@ -82,16 +82,14 @@ def report(fit: Fit, inference: Inference) -> ProductionResult:
     if count := int(np.sum(free & (plants < MIN_PLANTS))):
         notes.append(f"Blank coefficients ({count:,}) rest on one or two plants, and are withheld.")
     test = (fit.instead_of or fit).timing
-    chosen = {
-        name: getattr(options, name) for name in ("method", "degree", "second_stage", "start")
-    }
+    chosen = {n: getattr(options, n) for n in ("method", "degree", "second_stage", "start")}
     result = inference.result(
         ProductionResult,
         title=f"Production function: {METHODS[options.method]}",
         names=names,
         covariance=covariance,
         draws=None if draws is None else np.where(unbounded, np.nan, draws),
-        warnings=list(diagnostics.warnings(fit, draws, r_squared)),
+        warnings=[*warnings, *diagnostics.warnings(fit, draws, r_squared)],
         notes=tuple(notes),
         specification=inference.specification | {"fit": inference.specification["fit"] | chosen},
         n_plants=sample.n_plants,
@@ -121,81 +119,60 @@ def _table(
     names: list[str], values: Floats, covariance: Covariance, bounds: Floats | None = None
 ) -> pd.DataFrame:
     """With intervals from the errors, unless they are given."""
-    errors = np.sqrt(np.diag(covariance.matrix))
+    errors = covariance.errors
     if bounds is None:
         bounds = values + np.outer([-1, 1], errors * covariance.quantiles())
     spread = np.where(errors < _ROUNDING, np.nan, np.vstack([errors, bounds]))  # all is fixed
     return pd.DataFrame(np.vstack([values, spread]).T, pd.Index(names, name="of"), _COLUMNS)
 
 
-def _demand(fit: Fit) -> tuple[Floats, float]:
-    """What picks the demand term out of the values, if it gives a markup; and the markup, or 1."""
-    demand = fit.data.variables.roles.demand if fit.productivity.has_markup else None
-    names = [*fit.estimator.names, *[""] * fit.elasticities.size]
-    return 1.0 * (np.array(names) == demand), fit.productivity.scale(fit.parameters)
+def _scale(fit: Fit, values: Floats) -> Floats:
+    """The markup, or 1, for each row of values. A draw with no markup might have been anything."""
+    if not fit.has_markup:
+        return np.ones(1)
+    rest = 1 - values[..., [fit.estimator.names.index(str(fit.variables.roles.demand))]]
+    return 1 / np.where(rest > 0, rest, np.nan)
 
 
 def _elasticities(fit: Fit, inference: Inference) -> pd.DataFrame:
     """Each input's mean output elasticity, their sum and any markup."""
-    count, (demand, scale) = fit.elasticities.size, _demand(fit)
-    names = [
-        *fit.data.variables.inputs,
-        "returns to scale",
-        *["markup"] * fit.productivity.has_markup,
-    ]
-    loadings = np.eye(count + 2, fit.values.size, fit.values.size - count)[: len(names)]
-    loadings[count] = loadings.sum(axis=0)
-    constant = np.arange(len(names)) > count
-    values = scale * np.append(fit.elasticities, [fit.elasticities.sum(), 1])[: len(names)]
-    if not fit.converged or (scale != 1 and fit.common.unbounded):
+    names = [*fit.variables.inputs, "returns to scale", *["markup"] * fit.has_markup]
+
+    def measures(values: Floats) -> Floats:
+        scale = _scale(fit, values)
+        each = scale * values[..., -fit.elasticities.size :]
+        return np.hstack([each, each.sum(axis=-1, keepdims=True), *[scale] * fit.has_markup])
+
+    found = measures(fit.values)
+    if not fit.converged or (fit.has_markup and fit.common.unbounded):
         unknown = np.inf if fit.converged else np.nan
-        return _table(names, values, Covariance(np.diag([unknown] * len(names)), ""))
+        return _table(names, found, Covariance(np.diag([unknown] * len(names)), ""))
     if inference.draws is None:
-        return _table(
-            names,
-            values,
-            inference.covariance.through(scale * (loadings + np.outer(values, demand))),
-        )
-    draws = np.nan_to_num(inference.draws.estimates)
-    rest = 1 - draws @ demand[:, None]  # a draw with no markup might have been anything
-    derived = Draws(
-        (draws @ loadings.T + constant) / np.where(rest > 0, rest, np.nan), inference.draws.failures
-    )
-    bounds = percentiles(derived.estimates, derived.n_failed, 0.95)
-    return _table(names, values, Covariance(derived.covariance(), ""), bounds)
+        jacobian = forward_jacobian(measures, fit.values, found)
+        return _table(names, found, inference.covariance.through(jacobian))
+    draws = Draws(measures(inference.draws.estimates), inference.draws.failures)
+    bounds = percentiles(draws.estimates, draws.n_failed, 0.95)
+    return _table(names, found, Covariance(draws.covariance(), ""), bounds)
 
 
 def _law_of_motion(fit: Fit) -> pd.DataFrame:
     """Persistence, the innovation's s.d., and each shifter's effect a year on and for good."""
-    found = fit.influence
-    shifters = list(fit.data.variables.shifters)
-    demand, scale = _demand(fit)
-    (persistence, variance), size = found.statistics[:2], fit.parameters.size
+    shifters = list(fit.variables.shifters)
     places = [fit.estimator.names.index(name) for name in shifters]
-    patience = 1 / (1 - persistence) if persistence < 1 else np.nan
 
-    # Derivatives in the parameters and then in those two statistics.
-    of_persistence, of_variance = np.eye(2, size + 2, size)
-    jacobian = np.pad(fit.jacobian, ((0, 0), (0, 2)))
-    sd = np.sqrt(variance)
-    effects = fit.values[places]
-    long_run = patience * (jacobian[places] + np.outer(effects * patience, of_persistence))
-    values = scale * np.r_[sd, effects, effects * patience]
-    rows = np.vstack([of_variance / (2 * sd), jacobian[places], long_run])
-    rows = np.vstack([of_persistence, scale * (rows + np.outer(values, demand @ jacobian))])
-    influence = (
-        found.on_parameters @ rows[:, :size].T + found.on_statistics[:, :2] @ rows[:, size:].T
-    )
-    covariance = fit.weights.covariance(influence)
-    if fit.common.places.size:
-        covariance = covariance.plus(fit.common.covariance.through(rows[:, :size]))
-    names = [
-        "persistence",
-        "innovation_sd",
-        *shifters,
-        *(f"long-run effect of {n}" for n in shifters),
-    ]
-    return _table(names, np.r_[persistence, values], covariance)
+    def measures(point: Floats) -> Floats:
+        (persistence, variance), values = point[:2], point[2:]
+        long_run = values[places] / (1 - persistence if persistence < 1 else np.nan)
+        scaled = _scale(fit, values) * np.concatenate([[variance**0.5], values[places], long_run])
+        return np.append(persistence, scaled)
+
+    point = np.append(fit.influence.statistics[:2], fit.values)
+    found = measures(point)
+    jacobian = forward_jacobian(measures, point, found)
+    own = fit.influence.on_statistics[:, :2] @ jacobian[:, :2].T
+    names = ["persistence", "innovation_sd", *shifters]
+    names += [f"long-run effect of {name}" for name in shifters]
+    return _table(names, found, fit.errors(jacobian[:, 2:] @ fit.jacobian, own))
 
 
 def _solutions(fit: Fit) -> dict[str, pd.DataFrame]:
@@ -206,12 +183,8 @@ def _solutions(fit: Fit) -> dict[str, pd.DataFrame]:
     endings, roots = second.distinct(solution), second.goal == "root"
     if not roots and len(endings) < 2:
         return {}
-    moving = np.count_nonzero(fit.jacobian[:, estimator.slopes], axis=1)
-    columns = {
-        n: x
-        for n, x, own in zip(estimator.names, fit.values_at(endings).T, moving, strict=False)
-        if own
-    }
+    moving, values = fit.jacobian[:, estimator.slopes], fit.values_at(endings)
+    columns = {name: values[:, at] for at, name in enumerate(estimator.names) if moving[at].any()}
     columns["persistence"] = endings[:, PERSISTENCE]
     if not second.by_persistence:
         columns["criterion"] = endings[:, NLS if roots else second.criterion]
@@ -222,11 +195,11 @@ def _solutions(fit: Fit) -> dict[str, pd.DataFrame]:
 
 def _time_path(fit: Fit) -> pd.Series | None:
     """The trend or year effect that each year's productivity is net of."""
-    variables, sample = fit.data.variables, fit.data.sample
+    variables, sample = fit.variables, fit.sample
     if not variables.calendar:
         return None
     years, first = np.unique(sample.year, return_index=True)
     effects = fit.estimator.effects(fit.parameters)
-    path = sum(effects[name] * variables.controls[name][first] for name in variables.calendar)
+    path = sum(effects[name] * column[first] for name, column in variables.calendar.items())
     index = pd.Index(sample.calendar.labels(years), name=sample.panel.time)
-    return pd.Series(fit.productivity.scale(fit.parameters) * path, index, name="time_path")
+    return pd.Series(fit.scale(fit.parameters) * path, index, name="time_path")

@@ -21,7 +21,7 @@ from firmext.figures import Figure
 from firmext.kernels.runtime import serial_blas
 from firmext.models.production.decomposition import DEFINITIONS, Decomposition, decompose
 from firmext.models.production.fit import Fit
-from firmext.models.production.link import matches
+from firmext.models.production.link import Fits, matches
 from firmext.models.production.markups import Markups, markups
 from firmext.models.production.misallocation import Misallocation, misallocation
 from firmext.models.production.specification import TWO_STAGE, WITH_LAW, read_back
@@ -30,7 +30,79 @@ from firmext.models.production.variables import read_data
 from firmext.records import PLANT_DATA, Floats
 
 
-class ProductionResult(Result):
+class PlantMeasures:
+    """What follows from one production function, or from one for each group."""
+
+    def markups(
+        self,
+        panel: Panel,
+        *,
+        cost: str,
+        revenue: str,
+        input: str | None = None,
+        exporter: str | None = None,
+        min_plants: int = MIN_PLANTS,
+    ) -> Markups:
+        """Each plant's markup, by the method of De Loecker and Warzynski (2012).
+
+        Parameters
+        ----------
+        panel : Panel
+            Its rows are matched to the result's by plant and year.
+        cost, revenue : str
+            The input's cost and the value of output, both in levels and nominal. If output is value
+            added, so is this revenue. A row in which either is not positive is dropped.
+        input : str, optional
+            A flexible input, as the production function names it. By default, its one free input.
+        exporter : str, optional
+            A column that is above zero for exporters, to estimate their premium.
+        min_plants : int
+            A number that rests on fewer plants is left blank.
+        """
+        columns = {"input": input, "cost": cost, "revenue": revenue, "exporter": exporter}
+        return markups(self._fits(panel), panel, columns, min_plants)
+
+    def misallocation(
+        self,
+        panel: Panel,
+        *,
+        value_added: str | None = None,
+        shares: Mapping[str, float] | None = None,
+        demand_elasticity: float = 3,
+        trim: float = 0.01,
+        by: str | Sequence[str] | None = None,
+        min_plants: int = MIN_PLANTS,
+    ) -> Misallocation:
+        """The dispersion of revenue productivity, and its cost (Hsieh and Klenow 2009).
+
+        Parameters
+        ----------
+        panel : Panel
+            Its rows are matched to the result's by plant and year.
+        value_added : str, optional
+            A column in levels, to take the place of the production function's output. The proxy is
+            then no input.
+        shares : dict, optional
+            Each input's share in the bundle. The default is the mean elasticities. Either way they
+            are scaled to sum to one.
+        demand_elasticity : float
+            Between the products of an industry.
+        trim : float
+            The share of plants to leave out of each tail of TFPR and of TFPQ, in each year.
+        by : str or list of str, optional
+            Industries within the production function's rows. The default is one industry.
+        min_plants : int
+            A number that rests on fewer plants is left blank.
+        """
+        options = {"value_added": value_added, "shares": shares, "trim": trim, "by": by}
+        options["demand_elasticity"] = demand_elasticity
+        return misallocation(self._fits(panel), panel, options, min_plants)
+
+    def _fits(self, panel: Panel) -> Fits:
+        raise NotImplementedError
+
+
+class ProductionResult(PlantMeasures, Result):
     """An estimated production function. It has all that a ``Result`` has, and:
 
     Attributes
@@ -118,7 +190,7 @@ class ProductionResult(Result):
         """
         roles, options = read_back(self.specification)
         sample = select(panel, [], filter(None, [weight, options.weights]))
-        if weight in (roles.output, *roles.inputs) or weight.lstrip(" -").startswith("log("):
+        if roles.is_log(weight):
             raise SpecificationError(
                 f"weight={weight!r} is a log, but shares need a level. Name a column of levels, or "
                 "use result.decomposition, which is weighted by the level of output."
@@ -134,71 +206,6 @@ class ProductionResult(Result):
             sampling=options.weights,
             min_plants=checks.whole("min_plants", min_plants),
         )
-
-    def markups(
-        self,
-        panel: Panel,
-        *,
-        cost: str,
-        revenue: str,
-        input: str | None = None,
-        exporter: str | None = None,
-        min_plants: int = MIN_PLANTS,
-    ) -> Markups:
-        """Each plant's markup, by the method of De Loecker and Warzynski (2012).
-
-        Parameters
-        ----------
-        panel : Panel
-            Its rows are matched to the result's by plant and year.
-        cost, revenue : str
-            The input's cost and the value of output, both in levels and nominal. If output is value
-            added, so is this revenue. A row in which either is not positive is dropped.
-        input : str, optional
-            A flexible input, as the production function names it. By default, its one free input.
-        exporter : str, optional
-            A column that is above zero for exporters, to estimate their premium.
-        min_plants : int
-            A number that rests on fewer plants is left blank.
-        """
-        columns = {"input": input, "cost": cost, "revenue": revenue, "exporter": exporter}
-        return markups({"": self._usable_fit(panel)}, panel, columns, min_plants)
-
-    def misallocation(
-        self,
-        panel: Panel,
-        *,
-        value_added: str | None = None,
-        shares: Mapping[str, float] | None = None,
-        demand_elasticity: float = 3,
-        trim: float = 0.01,
-        by: str | Sequence[str] | None = None,
-        min_plants: int = MIN_PLANTS,
-    ) -> Misallocation:
-        """The dispersion of revenue productivity, and its cost (Hsieh and Klenow 2009).
-
-        Parameters
-        ----------
-        panel : Panel
-            Its rows are matched to the result's by plant and year.
-        value_added : str, optional
-            A column in levels, to take the place of the production function's output. The proxy is
-            then no input.
-        shares : dict, optional
-            Each input's share in the bundle. The default is the mean elasticities. Either way they
-            are scaled to sum to one.
-        demand_elasticity : float
-            Between the products of an industry.
-        trim : float
-            The share of plants to leave out of each tail of TFPR and of TFPQ, in each year.
-        by : str or list of str, optional
-            Industries within the production function's rows. The default is one industry.
-        min_plants : int
-            A number that rests on fewer plants is left blank.
-        """
-        options = {"value_added": value_added, "shares": shares, "trim": trim, "by": by}
-        options["demand_elasticity"] = demand_elasticity
-        return misallocation({"": self._usable_fit(panel)}, panel, options, min_plants)
 
     def figures(self) -> dict[str, Figure]:
         """The decompositions of aggregate productivity."""
@@ -236,9 +243,9 @@ class ProductionResult(Result):
             values = self.anticipated_productivity
         return np.append(values.to_numpy()[known.index], np.nan)[matches(known, sample)]
 
-    def _usable_fit(self, panel: Panel) -> Fit:
+    def _fits(self, panel: Panel) -> Fits:
         self._require_usable()
-        return self._fit or self._fitted(select(panel, []))
+        return Fits([self._fit or self._fitted(select(panel, []))])
 
     def _fitted(self, sample: Sample) -> Fit:
         """The fit itself. For a result from a file, it is made again from the sample's panel."""
@@ -250,9 +257,8 @@ class ProductionResult(Result):
         try:
             if (known := self.plant_years) is not None:
                 everyone = select(panel, [])
-                panel = panel.where(
-                    np.isin(panel._rows, everyone.rows[matches(known, everyone) >= 0])
-                )
+                fitted = everyone.rows[matches(known, everyone) >= 0]
+                panel = panel.where(np.isin(panel._rows, fitted))
             with serial_blas:
                 data = read_data(panel, roles, options)
                 fit = Fit(data, options, Weights.of(data.sample, options.weights, options.cluster))
@@ -267,21 +273,16 @@ class ProductionResult(Result):
 
     def _answer(self) -> str:
         table = self.details["elasticities"]
-        stated = {
-            name: display.stated(
-                row["estimate"], list(row[["lower", "upper"]]), "95% interval", "{}"
-            )
-            for name, row in table.iterrows()
-        }
+
+        def stated(name: str) -> str:
+            estimate, _, *ends = table.loc[name]
+            return display.stated(estimate, ends, "95% interval", "{}")
+
         inputs = read_back(self.specification)[0].inputs
-        values = (display.rounded(*table.loc[name].iloc[:2]) for name in inputs)
-        listed = ", ".join(
-            f"{value} for {name}" for name, value in zip(inputs, values, strict=True)
-        )
-        answer = (
-            f"Output elasticities are {listed}. Returns to scale are {stated['returns to scale']}."
-        )
-        return answer + (f" The markup is {stated['markup']}." if "markup" in stated else "")
+        listed = ", ".join(f"{display.rounded(*table.loc[n].iloc[:2])} for {n}" for n in inputs)
+        answer = f"Output elasticities are {listed}."
+        answer += f" Returns to scale are {stated('returns to scale')}."
+        return answer + (f" The markup is {stated('markup')}." if "markup" in table.index else "")
 
     def _statistics(self) -> dict[str, object]:
         roles, options = read_back(self.specification)

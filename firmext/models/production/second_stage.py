@@ -83,13 +83,13 @@ class SecondStage:
             options.method == "gnr" and not set(roles.free) <= {roles.proxy}
         )
 
-        # Rows are sorted, so values[:-1] is the lag of values[1:] wherever the latter has one.
+        # Rows are sorted, so the row above holds last year's value wherever a row has a lag.
         self._has_lag = variables.has_lag[1:].astype(np.float64)
-        known = {n: each[1:] if n in roles.state else each[:-1] for n, each in inputs.items()}
+        known = {n: each if n in roles.state else np.roll(each, 1) for n, each in inputs.items()}
         if roles.price and roles.proxy:
-            known[roles.proxy] = centred(variables.proxy[roles.price])[1:]
+            known[roles.proxy] = centred(variables.proxy[roles.price])
         self.terms = [_product(inputs, term) for term in terms]
-        self.shifters = [centred(each)[:-1] for each in variables.shifters.values()]
+        self.shifters = [np.roll(centred(each), 1) for each in variables.shifters.values()]
         self.instruments = [*(_product(known, term) for term in terms), *self.shifters]
 
         degree, n_variables = options.law_degree, survival + 1 + self.size
@@ -109,19 +109,17 @@ class SecondStage:
         weights: Floats,
     ) -> _kernels.Law:
         """Make the one pass over the rows that a search needs."""
-        baseline, lagged, current = self._usual if terms is self.terms else self._columns(terms)
+        baseline = self._baseline if terms is self.terms else self._at_origin(terms)
         phi = phi - baseline
+        lagged = [phi, *terms, *map(np.zeros_like, self.shifters)]
+        outcome = phi + shocks if self.with_shock else phi
+        current = [outcome, *terms, *self.shifters, shocks, *self.instruments]
         law = _kernels.Law(
             self._layout,
             self.basis,
             [] if survival is None else [standardised(survival)[:-1]],
-            [phi[:-1], *lagged],
-            [
-                (phi + shocks if self.with_shock else phi)[1:],
-                *current,
-                shocks[1:],
-                *self.instruments,
-            ],
+            [each[:-1] for each in lagged],
+            [each[1:] for each in current],
             weights[1:] * self._has_lag,
         )
         if not law.identified:
@@ -131,7 +129,7 @@ class SecondStage:
             )
         return law
 
-    def solve(self, law: _kernels.Law, attempts: list[Floats], floor: Floats) -> Solution:
+    def solve(self, law: _kernels.Law, attempts: list[Floats], floor: Floats | float) -> Solution:
         """Search from each array of starts in turn, until one leads to a minimum or a root.
 
         An input's mean elasticity is positive if its slope is above its ``floor``.
@@ -144,7 +142,7 @@ class SecondStage:
                 return Solution(found[0], found)
         return Solution(self._lowest(endings), found)
 
-    def closest(self, law: _kernels.Law, starts: Floats, floor: Floats) -> Solution:
+    def closest(self, law: _kernels.Law, starts: Floats, floor: Floats | float) -> Solution:
         """Where no start led to a root: the point whose moments are nearest to zero."""
         nearest = self._lowest(self._search(law, "distance", starts))
         return self.solve(law, [nearest[None, SLOPES]], floor)
@@ -157,16 +155,13 @@ class SecondStage:
         return found[~np.tril(alike, -1).any(axis=1)]
 
     @cached_property
-    def _usual(self) -> tuple[Floats, list[Floats], list[Floats]]:
-        return self._columns(self.terms)
+    def _baseline(self) -> Floats:
+        return self._at_origin(self.terms)
 
-    def _columns(self, terms: list[Floats]) -> tuple[Floats, list[Floats], list[Floats]]:
-        """The terms at the origin's slopes; and what the slopes multiply, last year and this."""
-        baseline = sum(map(np.multiply, self.origin, terms), np.zeros(1))
-        lagged = [*(each[:-1] for each in terms), *map(np.zeros_like, self.shifters)]
-        return baseline, lagged, [*(each[1:] for each in terms), *self.shifters]
+    def _at_origin(self, terms: list[Floats]) -> Floats:
+        return sum(map(np.multiply, self.origin, terms), np.zeros(1))
 
-    def _order(self, found: Floats, floor: Floats) -> Ints:
+    def _order(self, found: Floats, floor: Floats | float) -> Ints:
         """From best to worst. Minima go by their criterion. Roots with all elasticities positive
         come first; then persistent productivity if free inputs are searched, else a low criterion.
         """

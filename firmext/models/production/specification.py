@@ -36,7 +36,7 @@ FOR_GROSS_OUTPUT = (
     "(Gandhi, Navarro and Rivers 2020). Give share=, the log of that input's share of revenue, for "
     "their method; or price=, its log price; or take value added as output."
 )
-_ONE_COLUMN = ("output", "proxy", "demand", "impute_from", "capital_per_energy", "share", "price")
+ONE_COLUMN = ("output", "proxy", "demand", "impute_from", "capital_per_energy", "share", "price")
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Roles:
             fields[role] = _names(role, fields[role])
         if not isinstance(self.impute, bool):
             fields["impute"] = _names("impute", self.impute)
-        for role in _ONE_COLUMN:
+        for role in ONE_COLUMN:
             if not isinstance(fields[role], str) and (fields[role] is not None or role == "output"):
                 raise SpecificationError(f"{role} must name one column, such as 'log(sales)'.")
 
@@ -109,6 +109,11 @@ class Roles:
         usual = [self.output, *self.free, *([self.proxy] if self.proxy else [])]
         chosen = (usual if self.impute else []) if isinstance(self.impute, bool) else self.impute
         return list(dict.fromkeys(chosen))
+
+    def is_log(self, column: str) -> bool:
+        """Whether a column's role or its spelling shows that it is no level."""
+        logs = (self.output, *self.inputs, self.share)
+        return column in logs or column.lstrip(" -").startswith("log(")
 
 
 def _starts(name: str, start: Any) -> tuple[dict[str, float], ...]:

@@ -11,7 +11,7 @@ from firmext.errors import DataError, Diagnostic, SpecificationError
 from firmext.models.production import _kernels
 from firmext.models.production.monomials import centred, layout, monomials, standardised
 from firmext.models.production.specification import WITH_LAW, Options, Roles
-from firmext.records import Bools, Floats, Ints
+from firmext.records import Floats, Ints
 
 _BEYOND_ANY_LOG = 200
 _LARGE_FOR_A_LOG = 40
@@ -41,24 +41,29 @@ class Technology:
         return self.design.totals(weights) @ self.derivatives / weights.sum()
 
 
-@dataclass(frozen=True)
 class Variables:
-    """One value a usable row, sorted by plant and year."""
+    """One value a usable row, sorted by plant and year. It keeps arrays, and not the panel."""
 
-    roles: Roles
-    output: Floats
-    inputs: dict[str, Floats]
-    technology: Technology
-    proxy: dict[str, Floats]  #: the proxy and its price; empty if the method has none
-    share: Floats
-    shifters: dict[str, Floats]
-    controls: dict[str, Floats]  #: the demand term, the user's controls, and the calendar
-    calendar: list[str]  #: the names of the trend or the year effects
-    plant: Ints
-    year: Ints
-    has_lag: Bools
-    exit: Floats
-    fixed: dict[str, float]  #: the coefficients that are not estimated
+    def __init__(self, sample: Sample, roles: Roles, options: Options) -> None:
+        self.roles, self.fixed = roles, options.fixed
+        self.plant, self.year = sample.plant, sample.year
+        self.has_lag, self.exit = sample.has_lag, sample.exit
+        self.output = sample[roles.output]
+        self.inputs = {name: sample[name] for name in roles.inputs}
+        if roles.capital_per_energy:
+            self.inputs[roles.state[0]] = sample[roles.state[0]] + sample[roles.capital_per_energy]
+        gnr = options.method == "gnr"
+        self.technology = Technology(self.inputs, 1 + (options.degree if gnr else options.translog))
+        #: The proxy and its price; empty if the method has none.
+        self.proxy = {n: sample[n] for n in (roles.proxy, roles.price) if n and options.uses_proxy}
+        self.share = sample[roles.share] if roles.share and gnr else np.empty(0)
+        self.shifters = sample.regressors(roles.shifters)
+        self.calendar = _calendar(sample, options)  #: the trend or the year effects
+        #: The demand term, the user's controls and the calendar; and the plants behind each.
+        self.controls, self.plants_behind = dict[str, Floats](), dict[str, int]()
+        for family in (*(sample.regressors([name]) for name in roles.linear), self.calendar):
+            self.controls |= family
+            self.plants_behind |= plants_behind(family, sample.plant)
 
     @property
     def regressors(self) -> dict[str, Floats]:
@@ -91,7 +96,6 @@ class Variables:
 class Data:
     sample: Sample
     variables: Variables
-    plants_behind: dict[str, int]  #: the coefficient of each control
     warnings: list[str]
 
 
@@ -101,7 +105,8 @@ def read_data(panel: Panel, roles: Roles, options: Options) -> Data:
     share = [roles.share] if roles.share and options.method == "gnr" else []
     ratio = [roles.capital_per_energy] if roles.capital_per_energy else []
     named = [roles.output, *roles.inputs, *proxy, *roles.linear, *ratio, *share, *roles.shifters]
-    sample = select(panel, named, factors=[*roles.controls, *roles.shifters])
+    coded = [*roles.controls, *roles.shifters]
+    sample = select(panel, named, factors=coded)
     if sample.n_plants < MIN_PLANTS:
         raise DataError(f"Fewer than {MIN_PLANTS} plants have usable rows. Widen the sample.")
     if options.method in WITH_LAW:
@@ -115,48 +120,21 @@ def read_data(panel: Panel, roles: Roles, options: Options) -> Data:
             f"fixed= cannot hold {codes[0]!r}, which has a dummy for each code."
         )
 
-    logs = {
-        n: each for n, each in sample.values.items() if n not in (*roles.controls, *roles.shifters)
-    }
+    logs = {name: sample[name] for name in named if name not in coded}
     warnings = check_logs(logs, otherwise=", or list it in controls= if it is meant as it is")
 
-    inputs = {name: sample[name] for name in roles.inputs}
-    for name in ratio:
-        inputs[roles.state[0]] = inputs[roles.state[0]] + sample[name]
-    shifters, calendar = sample.regressors(roles.shifters), _calendar(sample, options)
-    controls, behind = dict[str, Floats](), dict[str, int]()
-    for family in (*(sample.regressors([name]) for name in roles.linear), calendar):
-        controls |= family
-        behind |= plants_behind(family, sample.plant)
-    technology = Technology(
-        inputs, options.degree + 1 if options.method == "gnr" else 1 + options.translog
-    )
-    added = [*map(term_name, technology.terms[1 + len(inputs) :]), *calendar]
+    variables = Variables(sample, roles, options)
+    products = variables.technology.terms[1 + len(roles.inputs) :]
+    added = [*map(term_name, products), *variables.calendar]
     if taken := [name for name in added if name in sample.values]:
         raise SpecificationError(
             f"The column {taken[0]!r} has the name of a term that these options add. Leave the "
             "column out, or rename it."
         )
-    variables = Variables(
-        roles=roles,
-        output=sample[roles.output],
-        inputs=inputs,
-        technology=technology,
-        proxy={name: sample[name] for name in proxy},
-        share=sample[share[0]] if share else np.empty(0),
-        shifters=shifters,
-        controls=controls,
-        calendar=list(calendar),
-        plant=sample.plant,
-        year=sample.year,
-        has_lag=sample.has_lag,
-        exit=sample.exit,
-        fixed=options.fixed,
-    )
-    essential = inputs | variables.proxy | shifters
-    _require_variation({roles.output: variables.output} | essential | controls)
+    essential = variables.inputs | variables.proxy | variables.shifters
+    _require_variation({roles.output: variables.output} | essential | variables.controls)
     _require_many_plants(essential, sample.plant)
-    return Data(sample, variables, behind, warnings)
+    return Data(sample, variables, warnings)
 
 
 def term_name(term: tuple[str, ...]) -> str:
