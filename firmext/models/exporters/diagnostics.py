@@ -1,15 +1,16 @@
 """What a user should know about a fit: warnings, and notes that are no cause for alarm."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from firmext.data import Sample
 from firmext.errors import Diagnostic
 from firmext.estimation.model import Inference
-from firmext.models.exporters import shares
-from firmext.models.exporters.chain import COSTS, ITERATION, Chain, Steps
-from firmext.models.exporters.search import NEARLY_AS_LOW, SCAN
 from firmext.models.exporters.specification import FOREIGN, HOME, RATIO
-from firmext.models.exporters.statistics import Estimate
+from firmext.models.exporters.stages import NEARLY_AS_LOW, SCAN
+from firmext.models.exporters.statistics import Estimate, split
+from firmext.models.exporters.steps import COSTS, ITERATION, WIDEST_RATIO
 from firmext.models.production.diagnostics import far_draws, few_plants
 from firmext.models.production.survival import PROBIT
 from firmext.records import Floats
@@ -20,7 +21,7 @@ _LEAST_COST_SHARE = 0.001
 
 _RATIO_MEND = (
     f"It stops after max_iter= steps, or if a ratio leaves the range from "
-    f"{1 / shares.WIDEST_RATIO:g} to {shares.WIDEST_RATIO:g}. The estimates rest on the last ratio "
+    f"{1 / WIDEST_RATIO:g} to {WIDEST_RATIO:g}. The estimates rest on the last ratio "
     "and should not be used."
 )
 _MENDS = {
@@ -31,88 +32,84 @@ _MENDS = {
 }
 
 
-def warnings(chain: Chain, sample: Sample, estimate: Estimate, inference: Inference) -> list[str]:
-    steps = estimate.steps
-    found = [
-        record.failure(f"The {name}", _MENDS.get(name, "Try another start= or degree=."))
-        for name, record in steps.convergence.items()
-        if not record.converged
-    ]
-    found += few_plants(sample)
-    found += _sample_warnings(chain, sample)
-    found += _markup_warnings(chain, estimate)
-    found += _method_warnings(chain, steps, inference.weights.by_row)
-    found += _technology_warnings(chain, estimate) if estimate.valid else []
-    found += [f"The comparison {name} is NaN. {why}" for name, why in steps.naive_failures.items()]
-    if inference.draws and len(inference.draws.estimates) and steps.home.search:
-        slopes = estimate.split(inference.draws.estimates)["slopes"][:, 0]
+def warnings(estimate: Estimate, sample: Sample, inference: Inference) -> Iterator[str]:
+    for name, record in estimate.convergence.items():
+        if not record.converged:
+            yield record.failure(f"The {name}", _MENDS.get(name, "Try another start= or degree=."))
+    yield from few_plants(sample)
+    yield from _sample_warnings(estimate, sample)
+    if not estimate.valid:
+        yield _invalid_markups(estimate)
+    yield from _method_warnings(estimate, inference.weights.by_row)
+    if estimate.valid:
+        yield from _technology_warnings(estimate)
+    for name, why in estimate.naive_failures.items():
+        yield f"The comparison {name} is NaN. {why}"
+    if inference.draws and len(inference.draws.estimates) and estimate.home.search:
+        slopes = split(inference.draws.estimates, estimate.by_kind)["slopes"][:, 0]
         if (far := far_draws(slopes)).size:
-            found.append(
+            yield (
                 f"In {far.size:,} of {slopes.size:,} bootstrap draws the slope on capital lies far "
                 f"from the rest, about {np.median(far):.2g}: the second stage has a rival "
                 "solution. The errors of returns to scale and the premium include those draws."
             )
-    return found
 
 
-def notes(chain: Chain, steps: Steps) -> list[str]:
-    options, roles, found = chain.options, chain.variables.roles, []
+def notes(estimate: Estimate) -> Iterator[str]:
+    options, roles = estimate.options, estimate.variables.roles
     if names := options.held(roles):
-        found.append(f"These are given, so they have no standard error: {', '.join(names)}.")
+        yield f"These are given, so they have no standard error: {', '.join(names)}."
     if roles.markups:
-        found.append("Each markup is the mean of its column, over the rows that sell there.")
-    if options.selection is None and not chain.survival:
-        found.append("The usable rows hold too few exits or survivors for a survival correction.")
+        yield "Each markup is the mean of its column, over the rows that sell there."
+    if options.selection is None and estimate.probit is None:
+        yield "The usable rows hold too few exits or survivors for a survival correction."
     if options.largest_share and options.cost_shares != "pooled":
-        capped = (steps.valuation.cost_shares > options.largest_share).any(axis=0)
+        capped = (estimate.valuation.cost_shares > options.largest_share).any(axis=0)
         if count := np.count_nonzero(capped):
-            found.append(
+            yield (
                 f"In {count:,} rows an input's cost share is over {options.largest_share:g}, and "
                 "the input index takes it at that."
             )
-    if len(steps.home.distinct_minima()) > 1:
-        found.append("The second stage has more than one solution. See tables()['minima'].")
-    return [*found, "A premium describes exporters, and is not an effect of exporting."]
+    if len(estimate.home.distinct_minima()) > 1:
+        yield "The second stage has more than one solution. See tables()['minima']."
+    yield "A premium describes exporters, and is not an effect of exporting."
 
 
-def _sample_warnings(chain: Chain, sample: Sample) -> list[str]:
-    variables, found = chain.variables, []
-    roles, accounts = variables.roles, variables.accounts
-    for name, sales in zip(roles.exports, accounts.exports, strict=True):
-        if np.unique(accounts.plant[sales > 0]).size < _FEW_EXPORTERS:
-            found.append(
+def _sample_warnings(estimate: Estimate, sample: Sample) -> Iterator[str]:
+    variables, roles = estimate.variables, estimate.variables.roles
+    for name, sales in zip(roles.exports, variables.exports, strict=True):
+        if np.unique(variables.plant[sales > 0]).size < _FEW_EXPORTERS:
+            yield (
                 f"Under {_FEW_EXPORTERS} plants have any {name!r} in a usable row: too few to "
                 "trust the markups, the premium or their errors."
             )
-    if not accounts.years.vary_within(variables.exporting):
-        found.append(
+    if not variables.years.vary_within(variables.exporting):
+        yield (
             "No year has both exporters and other plants, so the premia are NaN. If an empty cell "
             "means no exports, fill it with 0."
         )
-    if chain.options.selection and not chain.survival:
-        found.append(
+    if estimate.options.selection and estimate.probit is None:
+        yield (
             "The usable rows do not hold both exits and survivors, so the survival correction was "
             "skipped. That happens if investment is built from next year's capital."
         )
     proxy = sample[roles.proxy]
     for quantity, cost in roles.inputs.items():
         if np.median(sample[cost] / sample[roles.revenue]) < _LEAST_COST_SHARE:
-            found.append(
+            yield (
                 f"In most rows, {cost!r} is under {_LEAST_COST_SHARE:g} times {roles.revenue!r}. "
                 "Every estimate is wrong unless it is the whole cost, in the units of revenue."
             )
         if any(np.ptp(proxy - each) < 1e-6 for each in (sample[quantity], np.log(sample[cost]))):
-            found.append(
+            yield (
                 f"The proxy {roles.proxy!r} is also a variable input. It then responds to foreign "
                 "demand as well as to productivity, which biases the markups. Use investment."
             )
-    return found
 
 
-def _markup_warnings(chain: Chain, estimate: Estimate) -> list[str]:
-    if estimate.valid:
-        return []
-    names, markups = [HOME, *chain.variables.roles.by_market(FOREIGN)], estimate.by_kind["markups"]
+def _invalid_markups(estimate: Estimate) -> str:
+    names = [HOME, *estimate.variables.roles.by_market(FOREIGN)]
+    markups = estimate.by_kind["markups"]
     low = " and ".join(name for name, each in zip(names, markups, strict=True) if each <= 1)
     fault = f"No elasticity of demand gives a markup of 1 or less, such as {low} here."
     if not low:
@@ -122,60 +119,58 @@ def _markup_warnings(chain: Chain, estimate: Estimate) -> list[str]:
         "Likely causes are exporting that responds to home demand, or a proxy that responds to "
         f"foreign demand. If you know a markup, hold it with fixed={{{HOME!r}: ...}}."
     )
-    return [Diagnostic("invalid_markup", text)]
+    return Diagnostic("invalid_markup", text)
 
 
-def _method_warnings(chain: Chain, steps: Steps, weights: Floats) -> list[str]:
-    options, found = chain.options, []
+def _method_warnings(estimate: Estimate, weights: Floats) -> Iterator[str]:
+    options = estimate.options
     if options.printed_stages:
-        found.append(
+        yield (
             f"second_stage={options.second_stage!r} follows the paper, but is inconsistent: it "
             "treats this year's export share as unrelated to this year's productivity. Use it only "
             "to compare."
         )
     if options.second_stage == "one_step":
-        found.append(
+        yield (
             "Last year's capital and investment nearly settle this year's capital, so one "
             "regression hardly identifies its slope. Returns to scale and the premium may be wild."
         )
     if options.markup_method == "iterate":
-        by_cost, record = chain.by_cost.solve(weights, np.ones(1))
-        ratio = steps.valuation.ratios.item()
+        by_cost, record = estimate.estimator.ratios_from_costs(weights, np.ones(1))
+        ratio = estimate.ratios.item()
         if record.converged and abs(np.log(ratio / by_cost.item())) > _RATIOS_DIFFER:
-            found.append(
+            yield (
                 f"The iteration gives a {RATIO} of {ratio:.3g}, but costs give "
                 f"{by_cost.item():.3g}. The iteration is right only if plants have no shocks of "
                 "their own to foreign demand. Prefer markup_method='cost'."
             )
-    return found
 
 
-def _technology_warnings(chain: Chain, estimate: Estimate) -> list[str]:
-    roles, home, params = chain.variables.roles, estimate.steps.home, estimate.by_kind["params"]
-    found = [
-        f"The elasticity of {name!r} is negative ({value:.3g}), so plants with more of it look "
-        "more productive than they are. See tables()['profile'], or hold returns_to_scale with "
-        "fixed=."
-        for name, value in zip(roles.parameters, params, strict=True)
-        if name in roles.state and value < 0
-    ]
-    if home.capital_slope > SCAN[-1]:
-        found.append(
-            f"The slope on capital is {home.capital_slope:.3g}: home sales would rise far more "
+def _technology_warnings(estimate: Estimate) -> Iterator[str]:
+    roles, home = estimate.variables.roles, estimate.home
+    for name, value in zip(roles.parameters, estimate.by_kind["params"], strict=True):
+        if name in roles.state and value < 0:
+            yield (
+                f"The elasticity of {name!r} is negative ({value:.3g}), so plants with more of it "
+                "look more productive than they are. See tables()['profile'], or hold "
+                "returns_to_scale with fixed=."
+            )
+    if home.fixed_slopes[0] > SCAN[-1]:
+        yield (
+            f"The slope on capital is {home.fixed_slopes[0]:.3g}: home sales would rise far more "
             "than in proportion to all the inputs. Returns to scale and the premium are not "
             f"credible. Check that the proxy {roles.proxy!r} moves with productivity."
         )
     minima = home.distinct_minima()
     for slope, criterion in minima[1:]:
         gap = criterion / minima[0, 1] - 1
-        sensible = slope >= estimate.steps.valuation.typical_shares.sum()
+        sensible = slope >= estimate.valuation.typical_shares.sum()
         if (gap < 0 and not home.by_moments) or (sensible and gap <= NEARLY_AS_LOW):
             verdict = "higher" if gap >= 0 else "lower, but capital's elasticity is negative"
-            found.append(
+            yield (
                 f"The second stage has {len(minima)} solutions. The slope on capital is "
                 f"{minima[0, 0]:.3g} at the chosen one. At {slope:.3g} the criterion is "
                 f"{abs(gap):.2%} {verdict}. Returns to scale and the premium depend on the choice. "
                 "See tables()['minima']; to take another, give its returns_to_scale as start=."
             )
             break
-    return found

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import scipy
 
 from firmext.data import Panel, Sample
@@ -18,14 +16,14 @@ from firmext.estimation.checkpoint import Checkpoint
 from firmext.estimation.covariance import Covariance, only_free
 from firmext.estimation.model import Inference, Model, Resampler
 from firmext.estimation.weights import Weights
-from firmext.models.exporters import diagnostics, rows
-from firmext.models.exporters.chain import Chain
+from firmext.models.exporters.influence import Influence
+from firmext.models.exporters.report import report
 from firmext.models.exporters.result import ExporterGroups, ExporterResult
 from firmext.models.exporters.simulate import Industry, simulate
-from firmext.models.exporters.specification import MEASURES, ExporterOptions, Roles
-from firmext.models.exporters.statistics import Estimate, Starters, Statistics
-from firmext.models.exporters.tables import tables
-from firmext.models.exporters.variables import read_accounts, read_variables
+from firmext.models.exporters.specification import ExporterOptions, Roles
+from firmext.models.exporters.statistics import Estimate, Starters, split
+from firmext.models.exporters.steps import Estimator
+from firmext.models.exporters.variables import check_cells, with_costs, with_states
 from firmext.models.production.variables import check_logs
 
 _DRAWS = 200  # for the paper's steps, which have no analytic errors
@@ -35,7 +33,8 @@ _DRAWS = 200  # for the paper's steps, which have no analytic errors
 class Plants:
     sample: Sample  #: the rows with sales and costs, on which the markup ratio rests
     usable: Sample  #: those of them that the two stages use
-    statistics: Statistics
+    estimator: Estimator
+    starters: Starters
     warnings: list[str]
 
 
@@ -104,7 +103,7 @@ class ExporterProductivity(Model):
             revenue, exports, inputs, state, proxy, status, products, home_markup, foreign_markup
         )
         super().__init__(panel, asdict(self._roles))
-        rows.check_cells(panel, self._roles)
+        check_cells(panel, self._roles)
 
     def fit(
         self,
@@ -191,30 +190,29 @@ class ExporterProductivity(Model):
 
     def _prepare(self, panel: Panel, options: ExporterOptions) -> Plants:
         roles = self._roles
-        wide = rows.with_costs(panel, roles)
-        usable = rows.with_states(wide, roles)
+        wide = with_costs(panel, roles)
+        usable = with_states(wide, roles)
         warnings = check_logs({x: usable[x] for x in (*roles.inputs, *roles.state, roles.proxy)})
-        variables = read_variables(usable, roles, wide)
-        chain = Chain(read_accounts(wide, roles, wide), variables, options)
-        return Plants(wide, usable, Statistics(chain, Starters(usable, variables)), warnings)
+        estimator = Estimator(wide, usable, roles, options)
+        return Plants(wide, usable, estimator, Starters(usable, estimator.variables), warnings)
 
     @classmethod
     def _estimate(cls, data: Plants, options: Any, weights: Weights, start: Any = None) -> Estimate:
-        return data.statistics.estimate(weights)
+        return Estimate(data.estimator, data.starters, weights)
 
     def _resampler(self, data: Plants, estimate: Estimate, options: ExporterOptions) -> Resampler:
-        return partial(data.statistics.draw, estimate)
+        return estimate.redrawn
 
     def _covariance(
         self, data: Plants, estimate: Estimate, options: ExporterOptions, weights: Weights
     ) -> Covariance:
         known = np.isfinite(estimate.values)
         if not options.analytic:
-            return Covariance(
-                np.full((known.size,) * 2, np.nan), "none: these steps need a bootstrap"
-            )
-        found = weights.covariance(data.statistics.influence(estimate, weights))
-        matrix, kinds = only_free(found.matrix, known), estimate.split(np.arange(known.size))
+            matrix = np.full((known.size, known.size), np.nan)
+            return Covariance(matrix, "none: these steps need a bootstrap")
+        found = weights.covariance(Influence(estimate, weights.by_row).on_values())
+        matrix = only_free(found.matrix, known)
+        kinds = split(np.arange(known.size), estimate.by_kind)
         # One over a slope that may be zero has no bound, nor has any multiple of it.
         slope = kinds["slopes"][-1]
         n_technology = len(self._roles.inputs) + len(self._roles.state) + 1
@@ -229,52 +227,7 @@ class ExporterProductivity(Model):
     def _report(
         self, data: Plants, estimate: Estimate, options: ExporterOptions, inference: Inference
     ) -> ExporterResult:
-        sample, chain, steps = data.usable, data.statistics.chain, estimate.steps
-        variables, roles, valuation = chain.variables, self._roles, steps.valuation
-
-        by_year = replace(sample, rows=sample.rows[variables.accounts.order])
-        on_frame = by_year.on_frame
-
-        measures = dict(zip(MEASURES, data.statistics.measures(steps), strict=True))
-        markup = (
-            estimate.by_kind["markups"][0] if variables.markups is None else variables.markups[0]
-        )
-        prices = chain.prices(valuation) * estimate.by_kind["markups"][0]
-        corrected = {
-            "productivity": steps.home.productivity,
-            "anticipated_productivity": steps.home.anticipated,
-            "export_term": (1 / markup - 1) * valuation.log_home_share + np.log(prices / markup),
-            "measured_markup": prices,
-        }
-        sound = 1.0 if estimate.valid else np.nan
-        by_row = {name: sound * each for name, each in corrected.items() if each is not None}
-        by_row["measured_productivity"] = measures["measured"]
-        by_row["export_share"] = valuation.export_shares.sum(axis=0)
-        details, plants = tables(data.statistics, estimate, inference, sample.calendar.unit)
-        size = len(roles.parameters)
-        free = ~np.isin(roles.parameters, options.held(roles)) & np.isfinite(estimate.values[:size])
-        return inference.result(
-            ExporterResult,
-            title="Exporter productivity",
-            names=roles.parameters,
-            covariance=only_free(inference.covariance.matrix[:size, :size], free),
-            nobs=len(sample),
-            dropped=sample.dropped,
-            warnings=[*diagnostics.warnings(chain, sample, estimate, inference), *data.warnings],
-            notes=diagnostics.notes(chain, steps),
-            n_plants=sample.n_plants,
-            n_exporting=int(variables.exporting.sum()),
-            n_lagged=variables.now.size,
-            n_with_costs=len(data.sample),
-            n_failed_draws=inference.draws.n_failed if inference.draws else 0,
-            premium_is_valid=estimate.valid,
-            details=details,
-            plants_behind=plants,
-            naive_productivity=pd.concat(
-                [on_frame(measures[x], x) for x in list(MEASURES)[2:]], axis=1
-            ),
-            **{name: on_frame(each, name) for name, each in by_row.items()},
-        )
+        return report(estimate, data.usable, inference, data.warnings)
 
     @staticmethod
     def simulate(

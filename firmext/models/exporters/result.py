@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from dataclasses import field
 
+import numpy as np
 import pandas as pd
 
 from firmext.estimation.result import Result
 from firmext.figures import Figure
 from firmext.models.exporters import figures
-from firmext.models.exporters.tables import inverted
 from firmext.models.production.comparison import GroupsWithProductivity
 from firmext.models.production.second_stage import SEARCH
 from firmext.models.production.survival import PROBIT
-from firmext.records import PLANT_DATA
+from firmext.records import PLANT_DATA, Floats
 
 _RATIOS = {"cost": "from costs", "iterate": "by iterating the home and foreign equations"}
 _SECOND = {
@@ -120,9 +120,8 @@ class ExporterResult(Result):
         if self.convergence.keys() - {PROBIT, SEARCH}:
             facts["Markup ratio"] = _RATIOS[options["markup_method"]]
         if not given and "home_markup" not in options["fixed"]:
-            facts["Home markup"] = _SECOND[
-                options["second_stage"]
-            ] + ", instrumented by export status" * options.get("instrument", False)
+            instrument = ", instrumented by export status" if options.get("instrument") else ""
+            facts["Home markup"] = _SECOND[options["second_stage"]] + instrument
         corrected = PROBIT in self.convergence and options["second_stage"] != "one_step"
         facts["Survival correction"] = "yes" if corrected else "no"
         if not self.premium_is_valid:
@@ -160,3 +159,9 @@ class ExporterResult(Result):
 
 class ExporterGroups(GroupsWithProductivity[ExporterResult]):
     """Markups and productivity for each group of rows."""
+
+
+def inverted(markups: Floats, lower: Floats, upper: Floats) -> Floats:
+    """A symmetric interval, made that of one over a slope: the slope's is the symmetric one."""
+    with np.errstate(divide="ignore"):
+        return markups**2 / np.array([upper, np.maximum(lower, 0)])

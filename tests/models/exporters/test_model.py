@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import firmext as fx
 from firmext.estimation.weights import Weights
+from firmext.models.exporters.influence import Influence
 from tests.models.exporters.plants import COLUMNS, fit, said, simulate
 
 STATUS = {"status": ["foreign_owned"]}
@@ -110,10 +111,10 @@ def test_analytic_errors_are_the_estimates_response_to_each_plant(industry, colu
     model = fx.ExporterProductivity(panel, **COLUMNS | columns)
     data = model._prepare(panel, model._checked_options({"cost_shares": "pooled", **options}))
     weights = Weights.of(data.sample)
-    influence = data.statistics.influence(data.statistics.estimate(weights), weights)
+    influence = Influence(model._estimate(data, None, weights), weights.by_row).on_values()
     step = 0.01 * np.random.default_rng(0).standard_normal(len(influence))
     up, down = (
-        data.statistics.estimate(replace(weights, of_plants=1 + x)).values for x in (step, -step)
+        model._estimate(data, None, replace(weights, of_plants=1 + x)).values for x in (step, -step)
     )
     known, errors = np.isfinite(up), np.linalg.norm(influence, axis=0)
     gaps = np.abs((up - down) / 2 - step @ influence)
