@@ -61,22 +61,30 @@ class Covariance:
         return replace(self, matrix=jacobian @ known @ jacobian.T, degrees_of_freedom=degrees)
 
 
-def from_years(response: Floats, residuals: Floats, coefficients: int) -> Covariance:
+def from_years(response: Floats, residuals: Floats, coefficients: Ints | int) -> Covariance:
     """The error that comes from shocks which a year's plants share (Donald and Lang 2007).
 
     ``response`` has the estimates' derivatives in each year's shock, (parameters, years), and
     ``residuals`` the estimated shocks, to which ``coefficients`` yearly terms were fitted. Add the
     result to a covariance by plant from which the years' means have been taken out.
+
+    Several shocks that are correlated within a year have an axis before the years, and NaN in a
+    year that one lacks. A parameter has the fewest degrees of freedom of those that move it.
     """
-    degrees = residuals.size - coefficients
-    if degrees < 1:
+    several = residuals.ndim == 2
+    if not several:
+        response, residuals = response[:, None], residuals[None]
+    years = (~np.isnan(residuals)).sum(axis=1)
+    if ((degrees := years - coefficients + 0.0) < 1).any():
         raise EstimationError(
-            f"{residuals.size} years cannot give errors for {coefficients} coefficients that vary "
+            f"{years.min()} years cannot give errors for {coefficients} coefficients that vary "
             "only by year. Hold one with fixed=, or add years."
         )
-    variance = residuals @ residuals / degrees
-    description = f"with shocks common to a year (t on {residuals.size} years)"
-    return Covariance(variance * response @ response.T, description, float(degrees))
+    scaled = np.nan_to_num(residuals) / np.sqrt(degrees)[:, None]
+    matrix = np.tensordot(scaled @ scaled.T @ response, response, ((1, 2), (1, 2)))
+    description = f"with shocks common to a year (t on {residuals.shape[1]} years)"
+    fewest = np.where(response.any(axis=2), degrees, np.inf).min(axis=1, initial=np.inf)
+    return Covariance(matrix, description, fewest if several else degrees.item())
 
 
 def cluster_covariance(influence: Floats, clusters: Ints | None = None) -> Floats:

@@ -78,3 +78,12 @@ def test_a_chains_influence_is_the_derivative_in_each_count():
         np.testing.assert_allclose((MarkovLaw(more).matrix - law.matrix) / 1e-6, effect, atol=1e-7)
     step = 1e-6 * law.influence()[0][counts > 0]
     np.testing.assert_allclose(law.moved(step).values - law.values, step, atol=1e-12)
+
+
+def test_errors_from_two_yearly_series_are_correlated():
+    series = np.random.default_rng(0).normal(size=(2, 9)).cumsum(axis=0)
+    response = np.eye(2)[:, :, None] * np.full(9, 1 / 9)  # each parameter is one series' mean
+    residuals = series - series.mean(axis=1, keepdims=True)
+    assert_allclose(from_years(response, residuals, 1).matrix, np.cov(series) / 9)
+    residuals[1, :2] = np.nan
+    assert_allclose(from_years(response, residuals, 1).degrees_of_freedom, [8, 6])
