@@ -1,5 +1,5 @@
 /* The value of staying, again and again as beliefs about demand move a little.
- * Reference: the general solver, through firmext/models/turnover/solve.py.
+ * Reference: the general solver, through firmext/models/turnover/primitives.py.
  *
  *     v = F (flow + discount log(1 + exp v))
  *

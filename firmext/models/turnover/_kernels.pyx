@@ -1,10 +1,7 @@
 """The kernels of csrc/models/turnover. Each wrapper checks shapes and releases the GIL."""
 
-import numpy as np
-
-from firmext.kernels._kernels import aligned
-
 include "dispatch.pxi"
+include "arrays.pxi"
 
 cdef extern from "industry.h" nogil:
     enum:
@@ -55,21 +52,18 @@ cdef class Values:
     def __cinit__(self, flows not None, by_rate not None, by_productivity not None, double discount):
         cdef fx_beliefs *c = &self.c
         _, c.n_rate, c.n_demand, c.n_knots = flows.shape
-        require(flows.size > 0 and by_rate.shape == (c.n_rate, c.n_rate)
-                and by_productivity.shape == (c.n_knots, c.n_knots), "square factors on the grid")
+        require(flows.size > 0, "a state")
         self.flows, self.by_rate, self.by_productivity = flows, by_rate, by_productivity
         self.view = self.value = aligned(*flows.shape)
         self.scratch = aligned(FX_VALUE_ARRAYS * flows[0].size)
-        c.by_rate, c.by_productivity = &self.by_rate[0, 0], &self.by_productivity[0, 0]
-        c.discount = discount
+        c.by_rate, c.discount = start(by_rate, (c.n_rate, c.n_rate)), discount
+        c.by_productivity = start(by_productivity, (c.n_knots, c.n_knots))
 
-    def solve(self, const double[:, :, ::1] by_demand not None, double tol, ptrdiff_t max_steps):
+    def solve(self, by_demand, double tol, ptrdiff_t max_steps):
         """Move ``value`` to the solution under these beliefs. Return whether that succeeded."""
         cdef fx_beliefs *c = &self.c
         cdef ptrdiff_t kind, steps = 0
-        require(by_demand.shape[0] == c.n_rate
-                and by_demand.shape[1] == by_demand.shape[2] == c.n_demand, "a factor on the grid")
-        c.by_demand = &by_demand[0, 0, 0]
+        c.by_demand = start(by_demand, (c.n_rate, c.n_demand, c.n_demand))
         with nogil:
             for kind in range(self.view.shape[0]):
                 if steps >= 0:
@@ -82,14 +76,14 @@ cdef class Masses:
     """An industry on its random paths (see industry.h). Use it from one thread at a time."""
 
     cdef fx_industry c
-    cdef list held  # whatever the pointers lead to
+    cdef tuple held  # whatever the pointers lead to
     cdef double[::1] scratch
     cdef ptrdiff_t blocks
 
     def __cinit__(self, *, market, rate, weight, nodes, to_nodes, move, first, candidates,
                   demand_axis, rate_axis, bint linear, bint threshold, double entry_cost):
         cdef fx_industry *c = &self.c
-        self.held = []
+        self.held = market, rate, weight, nodes, to_nodes, move, first, candidates
         (c.n_years, c.n_paths), (c.n_knots, c.n_nodes) = market.shape, to_nodes.shape
         c.n_types, c.linear, c.threshold, c.entry_cost = len(first), linear, threshold, entry_cost
         c.demand_axis.first, c.demand_axis.step, c.demand_axis.count = demand_axis
@@ -97,20 +91,12 @@ cdef class Masses:
         require(c.n_paths % FX_PATH_MULTIPLE == 0, "whole tiles of paths")
         require(c.n_knots % FX_ROW_MULTIPLE == c.n_nodes % FX_ROW_MULTIPLE == 0, "padded rows")
         require(c.demand_axis.count > 1 and c.rate_axis.count > 1, "two knots on each axis")
-        c.market, c.rate = self.doubles(market, market.shape), self.doubles(rate, market.shape)
-        c.weight, c.nodes = self.doubles(weight, (c.n_paths,)), self.doubles(nodes, (c.n_nodes,))
-        c.to_nodes = self.doubles(to_nodes, to_nodes.shape)
-        c.move = self.doubles(move, (c.n_nodes, c.n_nodes))
-        c.first = self.doubles(first, (c.n_types, c.n_nodes))
-        c.candidates = self.doubles(candidates, (c.n_types, c.n_nodes))
+        c.market, c.rate, c.to_nodes = start(market), start(rate, market.shape), start(to_nodes)
+        c.weight, c.nodes = start(weight, (c.n_paths,)), start(nodes, (c.n_nodes,))
+        c.move, c.first = start(move, (c.n_nodes, c.n_nodes)), start(first, (c.n_types, c.n_nodes))
+        c.candidates = start(candidates, first.shape)
         self.blocks = fx_blocks(c.n_paths, FX_BLOCK_PATHS)
         self.scratch = aligned(self.blocks * fx_industry_scratch(c))
-
-    cdef const double *doubles(self, array, tuple shape) except NULL:
-        require(array.shape == shape and array.size > 0, "arrays whose shapes agree")
-        cdef const double[::1] view = array.ravel()
-        self.held.append(view)
-        return &view[0]
 
     def run(self, const double[:, :, :, ::1] value not None):
         """Return the sums over all paths, as (years, sums)."""

@@ -1,7 +1,5 @@
 """Experiments: an exchange-rate shock or a change of parameters, against the benchmark."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -13,8 +11,7 @@ from firmext import checks
 from firmext.errors import Diagnostic, EstimationError, SpecificationError
 from firmext.estimation.counterfactual import Counterfactual
 from firmext.estimation.options import Options, checked
-from firmext.figures import Figure
-from firmext.models.turnover import figures
+from firmext.figures import Figure, label_axes, new_figure
 from firmext.models.turnover.equilibrium import HORIZON, Outcome, Plants, Scenario, Shocks
 from firmext.models.turnover.grid import DEMAND_LAW
 from firmext.models.turnover.primitives import ENTRY, MARKET_LAW, TurnoverPrimitives
@@ -25,6 +22,14 @@ _SHARED = ("grid", "bounds", "discretisation", "interpolation", "exchange_rate_p
 _STRONG_RESPONSE = 2
 _MOST_PATH_YEARS = 5_000_000
 _OTHER_LAW = "_without_market_response"
+_PANELS = {
+    "exchange_rate": ("Exchange rate", "% against benchmark"),
+    "plants": ("Plants", "% against benchmark"),
+    "productivity": ("Mean productivity", "Log points × 100"),
+    "entry_rate": ("Entry and exit rates", "Percentage points"),
+    "entrant_productivity": ("Entrants' productivity", "Log points × 100"),
+    "exiter_productivity": ("Leavers' productivity", "Log points × 100"),
+}
 
 
 def _changes(name: str, given: Any) -> dict[str, Any]:
@@ -93,7 +98,21 @@ class TurnoverCounterfactual(Counterfactual):
     beliefs: pd.DataFrame
 
     def _figures(self) -> dict[str, Figure]:
-        return {"paths": figures.scenario_paths(self.frame, _OTHER_LAW, self._shade)}
+        frame, (figure, panels) = self.frame, new_figure(3, 2)
+        for axes, (column, (title, unit)) in zip(panels, _PANELS.items(), strict=True):
+            axes.axhline(0, color="0.6", linewidth=0.8)
+            lines = {column: "As estimated", column + _OTHER_LAW: "If demand ignores the rate"}
+            if column == "entry_rate":
+                lines = {"entry_rate": "Entry", "exit_rate": "Exit"}
+            for name, label in lines.items():
+                if name in frame:
+                    axes.plot(frame[name], "--" if name.endswith(_OTHER_LAW) else "-", label=label)
+                    self._shade(axes, name)
+            if len(axes.lines) > 2 and column != "productivity":  # which shares the plants' legend
+                axes.legend(frameon=False)
+            axes.set_title(title, loc="left")
+            label_axes(axes, "Year", unit)
+        return {"paths": figure}
 
     def _answer(self) -> str:
         peak, widest = (
@@ -158,10 +177,8 @@ class Contrast:
     def outcome(self) -> TurnoverCounterfactual:
         experiment, changed, outcomes = self.experiment, self._changed, self.outcomes
         warnings = [*self._warnings, *self._benchmark.cautions.values()]
-        if (
-            experiment.depreciation
-            and abs(response := market_elasticity(changed)) > _STRONG_RESPONSE
-        ):
+        response = changed._market_elasticity
+        if experiment.depreciation and abs(response) > _STRONG_RESPONSE:
             text = (
                 f"Aggregate demand has a long-run elasticity of {response:.2g} to the exchange "
                 "rate, which dominates these paths. If that is not credible, supply "
@@ -212,11 +229,6 @@ class Contrast:
         solve = Scenario.with_own_beliefs if fixed else Scenario.with_consistent_beliefs
         first, differs = solve(before), experiment.changes or experiment.depreciation
         return {"benchmark": first, "scenario": solve(after) if differs else first}
-
-
-def market_elasticity(economy: TurnoverPrimitives) -> float:
-    """The long-run elasticity of aggregate demand to the exchange rate."""
-    return economy.market_on_exchange_rate / (1 - economy.market_persistence)
 
 
 def compared(benchmark: Outcome, scenario: Outcome) -> dict[str, Floats]:

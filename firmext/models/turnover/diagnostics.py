@@ -1,6 +1,6 @@
 """The fit's tests against the data, and its warnings. Each answers a failure on real plants."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -9,7 +9,8 @@ from firmext.estimation.least_squares import trend_correlation
 from firmext.estimation.misfit import Comparison, FitCheck, compare_mean
 from firmext.models.production import ProductionResult
 from firmext.models.turnover.estimate import Estimate
-from firmext.models.turnover.laws import FittedLaws
+from firmext.models.turnover.laws import aggregate_law
+from firmext.models.turnover.primitives import MARKET_LAW
 from firmext.models.turnover.tables import Columns
 from firmext.models.turnover.uncertainty import Uncertainty
 from firmext.records import Floats
@@ -21,7 +22,7 @@ _DRIFTING = 0.8  # a correlation with the year
 _LAG = 4  # years, over which the persistence of productivity is tested
 
 
-def fit_check(fit: Estimate, types: int) -> FitCheck:
+def fit_check(fit: Estimate) -> FitCheck:
     """What the estimator did not aim at, beside the model's expectation for the same rows."""
     observed, decisions, fitted = fit.observed, fit.exit.decisions, fit.exit.exit_probability
     sample, productivity = observed.sample, observed.productivity
@@ -33,14 +34,9 @@ def fit_check(fit: Estimate, types: int) -> FitCheck:
         "of the least productive fifth": among <= low,
         "of the most productive fifth": among >= high,
     }
+    exit = decisions.exits, fitted, decisions.plant
     comparisons = [
-        compare_mean(
-            f"exit rate {name}",
-            decisions.exits[rows],
-            fitted[rows],
-            decisions.plant[rows],
-            weights=decisions.weights[rows],
-        )
+        compare_mean(f"exit rate {name}", *exit, where=rows, weights=decisions.weights)
         for name, rows in groups.items()
     ]
     later = np.flatnonzero(
@@ -50,11 +46,12 @@ def fit_check(fit: Estimate, types: int) -> FitCheck:
     )
     if later.size > 2 and np.ptp(productivity[later]) > 0:
         comparisons.append(_persistence(fit, later))
-    advice = [
-        f"types={types + 1} lets young plants exit more often than their productivity implies",
-        "a production result by 'lp' or 'acf' takes the noise out of productivity",
-    ]
-    return FitCheck(comparisons, f"For exit, {advice[0]}; for persistence, {advice[1]}.")
+    advice = (
+        f"For exit, types={fit.options.types + 1} lets young plants exit more often than their "
+        "productivity implies; for persistence, a production result by 'lp' or 'acf' takes the "
+        "noise out of productivity."
+    )
+    return FitCheck(comparisons, advice)
 
 
 def _persistence(fit: Estimate, rows: np.ndarray) -> Comparison:
@@ -66,7 +63,7 @@ def _persistence(fit: Estimate, rows: np.ndarray) -> Comparison:
     shares = weights * before / (weights @ before**2)
     slope = float(shares @ after)
     error = np.linalg.norm(np.bincount(plant, shares * (after - slope * before)))
-    model = fit.laws["productivity_persistence"] ** _LAG
+    model = fit.laws.productivity.persistence**_LAG
     plants = np.count_nonzero(np.bincount(plant))
     name = f"persistence of productivity over {_LAG} years"
     return Comparison(name, slope, model, float(error), 0.3, int(plants))
@@ -85,13 +82,21 @@ def trend(exchange_rate: Floats, market: Floats) -> str | None:
     return Diagnostic("trend", text)
 
 
-def market_drifts(laws: FittedLaws) -> bool:
-    """Whether aggregate demand has a trend too, which its law would credit to the exchange rate."""
-    market = laws.series[2]
-    time = np.flatnonzero(~np.isnan(laws.series[1] + market))
-    return bool(
-        laws.each[3].estimated[2] and abs(np.corrcoef(time, market[time])[0, 1]) > _DRIFTING
-    )
+def market_trend(fit: Estimate) -> tuple[str | None, dict[str, float] | None]:
+    """If aggregate demand has a trend too, its law credits that to the exchange rate.
+
+    Returns the sentence on the rate's trend, and the law without the rate if that is stationary.
+    The laws may use more years than the sample, in which the rate can be a trend all the same.
+    """
+    (_, rate, market, _), options = fit.observed.history, fit.options
+    sentence, time = trend(rate, market), np.flatnonzero(~np.isnan(rate + market))
+    if not sentence or fit.laws.market_fault or not fit.laws.market.estimated[2]:
+        return None, None
+    if not abs(np.corrcoef(time, market[time])[0, 1]) > _DRIFTING:
+        return None, None
+    known = {**options.laws, "market_on_exchange_rate": 0.0}
+    law = aggregate_law(MARKET_LAW, market, rate, known, options.correct_bias)
+    return sentence, law.by_name() if abs(law.persistence) < 1 else None
 
 
 def production_warnings(production: ProductionResult, uncertainty: Uncertainty | None) -> list[str]:
@@ -104,7 +109,7 @@ def production_warnings(production: ProductionResult, uncertainty: Uncertainty |
             "noise biases productivity_effect towards zero. Fit it with a proxy, as by method='lp'."
         )
         found.append(Diagnostic("noisy_productivity", text))
-    if uncertainty and uncertainty.carried is None:
+    if uncertainty and not uncertainty.production:
         text = (
             "The standard errors take productivity as known, since the production function cannot "
             "be fitted again on this panel. Fit both models on one panel."
@@ -128,7 +133,7 @@ def narrow_errors(errors: Columns, cov_type: str) -> list[str]:
     return [Diagnostic("narrow_errors", text)]
 
 
-def weak_effects(estimates: Mapping[str, float], intervals: Floats) -> dict[str, str]:
+def weak_effects(names: Sequence[str], intervals: Floats) -> dict[str, str]:
     """By parameter, a sentence if the effect of an aggregate has no clear sign."""
     return {
         name.partition("[")[0]: Diagnostic(
@@ -136,17 +141,15 @@ def weak_effects(estimates: Mapping[str, float], intervals: Floats) -> dict[str,
             f"{name} is weakly identified: its 95% interval covers zero. It rests on yearly "
             "variation, so more years would help and more plants would not.",
         )
-        for name, (lower, upper) in zip(estimates, intervals, strict=True)
+        for name, (lower, upper) in zip(names, intervals, strict=True)
         if name.startswith(("demand_effect", "exchange_rate_effect")) and lower < 0 < upper
     }
 
 
 def data_warnings(fit: Estimate, tables: Mapping[str, Columns]) -> list[str]:
     yearly, found = tables["exit_by_year"], {}
-    odd = np.flatnonzero(
-        (np.abs(yearly["gap_in_std_errors"]) > _SURPRISING) & (yearly["rows"] >= 20)
-    )
-    if odd.size:
+    far = np.abs(yearly["gap_in_std_errors"]) > _SURPRISING
+    if (odd := np.flatnonzero(far & (yearly["rows"] >= 20))).size:
         listed = "; ".join(
             f"{yearly['year'][i]}: {yearly['exit_rate'][i]:.1f}% against "
             f"{yearly['fitted_exit_rate'][i]:.1f}%"
@@ -170,14 +173,13 @@ def data_warnings(fit: Estimate, tables: Mapping[str, Columns]) -> list[str]:
             "productivity was measured, and whether leaving the data really means closing."
         )
     for name in ("productivity_persistence", "demand_persistence"):
-        if abs(fit.laws[name]) >= 1:
+        if abs(persistence := fit.laws.by_name[name]) >= 1:
             found[name] = (
-                f"{name} is {fit.laws[name]:.3g}, so that law is explosive and the estimates lean "
+                f"{name} is {persistence:.3g}, so that law is explosive and the estimates lean "
                 "on it heavily. Consider supplying a value with laws=."
             )
-    entrants, measured = (
-        tables["plant_groups"][name][0] for name in ("rows", "rows_with_productivity")
-    )
+    groups = tables["plant_groups"]
+    entrants, measured = groups["rows"][0], groups["rows_with_productivity"][0]
     if measured < entrants / 2:
         found["unmeasured_entrants"] = (
             f"Only {measured:,.0f} of {entrants:,.0f} entrants have a productivity, so "
@@ -185,10 +187,13 @@ def data_warnings(fit: Estimate, tables: Mapping[str, Columns]) -> list[str]:
             "Consider impute=True in the production step."
         )
     most = np.nanmax(np.append(fit.observed.years.entrants, 0))
-    if fit.moments.candidates < 1.5 * most:
+    if (candidates := fit.entry_model.candidates) < 1.5 * most:
         found["few_candidates"] = (
-            f"There are only {fit.moments.candidates:.0f} potential entrants, and {most:.0f} "
+            f"There are only {candidates:.0f} potential entrants, and {most:.0f} "
             "plants entered in one year, so entry has little room to respond. Compare a fit with a "
             "larger potential_entrants."
         )
-    return [*fit.grid.warnings(fit.laws), *(Diagnostic(*each) for each in found.items())]
+    if fault := fit.laws.market_fault:
+        text = f"The economy cannot run counterfactuals. {fault} Supply values with laws=."
+        found["no_market_law"] = text
+    return [*fit.grid.warnings(fit.laws.by_name), *(Diagnostic(*each) for each in found.items())]

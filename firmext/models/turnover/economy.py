@@ -1,21 +1,68 @@
 """``TurnoverEconomy``: the model at given values, to solve, simulate and experiment on."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from firmext import checks
 from firmext.data import Panel
-from firmext.dynamic.bellman import unsolved
+from firmext.dynamic.bellman import Solution, unsolved
 from firmext.errors import SpecificationError, announce
+from firmext.kernels.logit import logistic
 from firmext.kernels.runtime import serial_blas
 from firmext.models.turnover import counterfactual as experiments
+from firmext.models.turnover.grid import DEMAND_LAW, Bounds, Grid
 from firmext.models.turnover.primitives import ENTRY, MARKET_LAW, TurnoverPrimitives
 from firmext.models.turnover.simulate import consistent_beliefs, simulate_panel
-from firmext.models.turnover.solve import TurnoverSolution, own_beliefs, solve_economy
 from firmext.records import Floats
+
+_POINTS_AT_ONCE = 4096
+
+
+class TurnoverSolution(Solution):
+    """A plant's values and choices on the grid of (productivity, demand per plant, exchange rate).
+
+    Attributes
+    ----------
+    axes : tuple of arrays
+    stay_value : array
+        The value of staying, net of its shock. Exit is worth zero.
+    value : array
+        The value before the shocks are seen, Euler's constant included.
+    ccp : array
+        ``ccp[0]`` is the probability of exit, and ``ccp[1]`` that of staying.
+    converged, steps, residual
+    """
+
+    stay_value: Floats
+    bounds: Bounds
+    interpolation: str
+
+    @property
+    def axes(self) -> tuple[Floats, ...]:
+        return self._grid().axes
+
+    def exit_probability(
+        self, *, productivity: ArrayLike, demand_per_plant: ArrayLike, exchange_rate: ArrayLike
+    ) -> Floats:
+        """The probability of exit at any states, on the grid or off it. The three broadcast."""
+        states = np.broadcast_arrays(
+            checks.floats("productivity", productivity),
+            checks.floats("demand_per_plant", demand_per_plant),
+            checks.floats("exchange_rate", exchange_rate),
+        )
+        grid, points = self._grid(), np.reshape(states, (3, -1))
+        values = np.empty(points.shape[1])
+        for first in range(0, values.size, _POINTS_AT_ONCE):
+            part = slice(first, first + _POINTS_AT_ONCE)
+            values[part] = grid.interpolate(self.stay_value.ravel(), *points[:, part])
+        return logistic(-values).reshape(states[0].shape)[()]
+
+    def _grid(self) -> Grid:
+        return Grid(self.stay_value.shape, self.bounds, "quadrature", self.interpolation)
 
 
 class TurnoverEconomy(TurnoverPrimitives):
@@ -77,10 +124,19 @@ class TurnoverEconomy(TurnoverPrimitives):
         if type is None and count > 1:
             raise SpecificationError(f"This economy has {count} types. Name one, as in type=1.")
         kind = 0 if type is None else checks.whole("type", type, most=count) - 1
+        grid, beliefs = self._grid(), self._values(DEMAND_LAW)
         with serial_blas:
-            solution = solve_economy(self, checks.positive("tol", tol), kind)
-        failure = [] if solution.converged else [unsolved(solution)]
-        announce([*self._grid().warnings(self.laws), *failure])
+            by_type, ended = self._stay_values(beliefs, checks.positive("tol", tol))
+        stay_value = by_type[kind].reshape(grid.shape)
+        solution = TurnoverSolution(
+            stay_value=stay_value,
+            value=np.logaddexp(0, stay_value) + np.euler_gamma,
+            ccp=logistic(np.array([-stay_value, stay_value])),
+            bounds=self.bounds,
+            interpolation=self.interpolation,
+            **vars(ended),
+        )
+        announce([*grid.warnings(self.laws), *([] if ended.converged else [unsolved(ended)])])
         return solution
 
     def simulate(
@@ -117,7 +173,7 @@ class TurnoverEconomy(TurnoverPrimitives):
         with serial_blas:
             return simulate_panel(
                 self,
-                self._consistent_beliefs if shared and consistent else own_beliefs(self),
+                self._consistent_beliefs if shared and consistent else self._values(DEMAND_LAW),
                 years=checks.whole("years", years),
                 scale=checks.positive("scale", scale),
                 shared=shared,

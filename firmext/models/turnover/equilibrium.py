@@ -23,8 +23,8 @@ from firmext.estimation.convergence import Convergence
 from firmext.estimation.optimize import forward_jacobian, gauss_newton
 from firmext.kernels.memory import require_room
 from firmext.models.turnover import _kernels
+from firmext.models.turnover.grid import DEMAND_LAW
 from firmext.models.turnover.primitives import MARKET_LAW, PRODUCTIVITY_LAW, TurnoverPrimitives
-from firmext.models.turnover.solve import own_beliefs, stay_values
 from firmext.records import Floats
 
 HORIZON = 25  # beliefs are fitted over at least this many years
@@ -91,19 +91,18 @@ class Plants:
         demand = economy.initial_market - np.log(economy.initial_plants)
         self.origin = demand, rate = float(demand), economy.initial_exchange_rate
         nodes = _nodes(economy, years)
-        constant, persistence, sd = (getattr(economy, name) for name in PRODUCTIVITY_LAW)
+        constant, persistence, sd = economy._values(PRODUCTIVITY_LAW)
         first = _masses(nodes, economy.initial_productivity_mean, economy.initial_productivity_sd)
         candidates = _masses(nodes, economy.entrant_mean, economy.entrant_sd)
-        knots = grid.shape[0] + -grid.shape[0] % _kernels.ROW_MULTIPLE
-        to_nodes = np.zeros((knots, nodes.size))
-        to_nodes[: grid.shape[0]] = grid.productivity.weights(nodes).T
-        factors, by_productivity = grid.factors(economy.laws), np.zeros((knots, knots))
-        by_productivity[: grid.shape[0], : grid.shape[0]] = factors[0].T
-        flows = np.zeros((len(shares), grid.shape[2], grid.shape[1], knots))
+        knots = grid.shape[0]
+        padded = knots + -knots % _kernels.ROW_MULTIPLE  # the kernels take whole rows
+        to_nodes = np.zeros((padded, nodes.size))
+        to_nodes[:knots] = grid.productivity.weights(nodes).T
+        factors, by_productivity = grid.factors(economy.laws), np.zeros((padded, padded))
+        by_productivity[:knots, :knots] = factors[0].T
+        flows = np.zeros((len(shares), grid.shape[2], grid.shape[1], padded))
         profits = grid.profit_basis.T @ economy._profit_by_type().T
-        flows[..., : grid.shape[0]] = (
-            np.moveaxis(profits, -1, 0) + economy.discount * np.euler_gamma
-        )
+        flows[..., :knots] = np.moveaxis(profits, -1, 0) + economy.discount * np.euler_gamma
         self.values = _kernels.Values(flows, factors[2], by_productivity, economy.discount)
         self.on_paths = partial(
             _kernels.Masses,
@@ -127,7 +126,7 @@ class Plants:
 
     def solve_afresh(self, beliefs: Floats) -> Convergence:
         """By Newton's method, which is slower and surer."""
-        stay_value, ended = stay_values(self.economy, beliefs)
+        stay_value, ended = self.economy._stay_values(beliefs)
         value, shape = self.values.value, self.grid.shape
         value[:] = 0
         if ended.converged:
@@ -142,7 +141,7 @@ class Scenario:
         self._economy = economy = plants.economy
         self._plants, self._origin, self._discount = plants, plants.origin, economy.discount
         rate = economy.exchange_rate_sd * shocks.walk + shift[:, None]
-        law = [getattr(economy, name) for name in MARKET_LAW]
+        law = economy._values(MARKET_LAW)
         market = autoregression(economy.initial_market, law, rate + self._origin[1], shocks.market)
         self._masses = plants.on_paths(
             market=market - self._origin[0], rate=rate, weight=shocks.weight
@@ -155,7 +154,7 @@ class Scenario:
         self._count = np.count_nonzero(shocks.weight) * len(shocks.market)
 
     def with_own_beliefs(self) -> Outcome:
-        beliefs = own_beliefs(self._economy)
+        beliefs = self._economy._values(DEMAND_LAW)
         if not (solved := self._plants.solve_afresh(beliefs)).converged:
             raise EstimationError(unsolved(solved))
         self._run()
@@ -163,7 +162,7 @@ class Scenario:
 
     def with_consistent_beliefs(self) -> Outcome:
         """Search by Newton's method, from the economy's own beliefs."""
-        first = self._centred(own_beliefs(self._economy), 1)
+        first = self._centred(self._economy._values(DEMAND_LAW), 1)
         first[1] = np.clip(first[1], -0.95, 0.95)
         end = gauss_newton(self.surprise, first, tol=_TOL, max_iter=_MAX_STEPS)
         if not end.convergence.converged:
@@ -213,7 +212,7 @@ class Scenario:
                 ended = Convergence(converged=True, steps=step, residual=residual)
                 point = point + move
                 return Outcome(self._centred(point, -1), self._levels(), ended, point, jacobian)
-            # The update leaves the last steps' slopes as they are (Gay and Schnabel 1978).
+            # The update leaves the last steps' derivatives as they are (Gay and Schnabel 1978).
             new = move - sum(each * (each @ move) for each in explored)
             if new @ new < 0.01 * move @ move:
                 new, explored = move, []
@@ -271,7 +270,7 @@ class Scenario:
         }
 
 
-def autoregression(first: float, law: list[float], exchange_rate: Floats, shocks: Floats) -> Floats:
+def autoregression(first: float, law: Floats, exchange_rate: Floats, shocks: Floats) -> Floats:
     """Paths of x' = constant + persistence x + response q + sd e, with years on the first axis."""
     constant, persistence, response, sd = law
     path = np.full(exchange_rate.shape, first, dtype=np.float64)
@@ -287,7 +286,7 @@ def _nodes(economy: TurnoverPrimitives, years: int) -> Floats:
     The trapezoid rule integrates a smooth bell almost exactly with one node to a standard
     deviation, so about twenty do. An entry threshold or a spike needs many more.
     """
-    constant, persistence, sd = (getattr(economy, name) for name in PRODUCTIVITY_LAW)
+    constant, persistence, sd = economy._values(PRODUCTIVITY_LAW)
     means = np.array([[economy.entrant_mean], [economy.initial_productivity_mean]])
     sds = np.array([[economy.entrant_sd], [economy.initial_productivity_sd]])
     decay = persistence ** np.arange(years + 1)

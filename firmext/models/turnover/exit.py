@@ -105,8 +105,8 @@ class Linearised:
     influence: Floats  #: (plants, parameters), with the weights in it
     by_year: Floats  #: (years, parameters): of a unit shock to every plant's value of staying
     by_law: Floats  #: (nearby models, parameters)
-    #: The outlook's change with each parameter, and then to each nearby model at given parameters.
-    outlook: Floats
+    outlook_by_parameter: Floats
+    outlook_by_law: Floats  #: with the change in the estimates included
     convergence: Convergence
 
 
@@ -128,15 +128,13 @@ class NplFit(ExitFit):
         shifted = [
             np.bincount(decisions.year, each) for each in steps * probability * (1 - probability)
         ]
-        stay_value = np.vstack(
-            [placed.T @ basis, moved.choice_values[:, STAY] - moved.estimates @ basis]
-        )
         return Linearised(
             inverse_information=inverse @ placed,
             influence=decisions.by_plant(steps * (probability - decisions.exits)),
             by_year=np.transpose(shifted),
             by_law=moved.estimates @ placed,
-            outlook=np.hstack([np.zeros((len(stay_value), 2)), stay_value])[:, None],
+            outlook_by_parameter=_one_type(placed.T @ basis, share=0),
+            outlook_by_law=_one_type(moved.choice_values[:, STAY], share=0),
             convergence=moved.convergence,
         )
 
@@ -172,11 +170,16 @@ def fit_exit(model: LinearModel, decisions: Decisions, options: TurnoverOptions)
         convergence={"exit (NPL)": choices.convergence},
         exit_probability=choices.logit.probabilities[EXIT][decisions.places],
         shares=np.ones(1),
-        outlook=np.append([1, 1], total(choices.choice_basis, choices.logit.estimates)[STAY])[None],
+        outlook=_one_type(total(choices.choice_basis, choices.logit.estimates)[STAY], share=1),
         model=model,
         choices=choices,
         fixed=fixed,
     )
+
+
+def _one_type(stay_value: Floats, share: float) -> Floats:
+    """An outlook without hidden types, or with a share of zero a change in one."""
+    return np.insert(stay_value, [0, 0], share, axis=-1)[..., None, :]
 
 
 def _holding(model: LinearModel, fixed: Mapping[str, float]) -> LinearModel:

@@ -4,11 +4,10 @@ Plants that were there in the first year have already outlived their weaker riva
 selects on productivity. So a plant's type depends on those initial conditions (Wooldridge 2005).
 """
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +19,7 @@ from firmext.estimation.likelihood import Likelihood, Maximum, maximise
 from firmext.estimation.mixture import Mixture, maximise_types
 from firmext.estimation.parameters import Parameter, Parameters
 from firmext.kernels.logit import logistic
-from firmext.models.turnover.exit import Decisions, ExitFit, Linearised, NplFit
+from firmext.models.turnover.exit import Decisions, ExitFit, Linearised
 from firmext.models.turnover.grid import STAY
 from firmext.models.turnover.observed import Observed
 from firmext.models.turnover.options import TRAITS, TurnoverOptions
@@ -31,24 +30,22 @@ _STEP = 1e-5
 _KEPT = 16  # solutions, each to be used again or to start a solve nearby
 
 
+@dataclass
 class ExitLikelihood(Likelihood):
-    """Each plant's choices, by the nested fixed point. ``shocks`` add to each year's values."""
+    """Each plant's choices, by the nested fixed point."""
 
-    def __init__(self, model: LinearModel, decisions: Decisions, parameters: Parameters) -> None:
-        self.model, self.decisions, self.parameters = model, decisions, parameters
-        self.shocks = np.zeros(decisions.periods.size)
-        self.solved: dict[tuple[float, ...], tuple[Floats, Floats]] = {}
+    model: LinearModel
+    decisions: Decisions
+    parameters: Parameters
+    shocks: Floats | float = 0.0  #: added to each row's value of staying
+    solved: dict[tuple[float, ...], tuple[Floats, Floats]] = field(default_factory=dict)
 
     def basis(self, values: Floats) -> Floats:
         """The value of staying at each state, as linear in the parameters near these values."""
         if (key := tuple(values.tolist())) not in self.solved:
             nearest = min(self.solved, key=lambda each: np.abs(each - values).sum(), default=None)
-            trial = evaluate(
-                self.model,
-                self.decisions,
-                values,
-                None if nearest is None else self.solved[nearest][1],
-            )
+            guess = None if nearest is None else self.solved[nearest][1]
+            trial = evaluate(self.model, self.decisions, values, guess)
             if trial is None:
                 raise EstimationError("The Bellman equation has no solution at these values.")
             kept = list(self.solved.items())[-_KEPT:]
@@ -58,44 +55,43 @@ class ExitLikelihood(Likelihood):
     def at_rows(self, values: Floats) -> tuple[Floats, Floats]:
         """Each row's value of staying, and its derivatives."""
         design = self.decisions.at_rows(self.basis(values)).take(self.decisions.places, axis=1)
-        return total(design, values) + self.shocks[self.decisions.year], design[:-1]
+        return total(design, values) + self.shocks, design[:-1]
 
     def contributions(self, values: Floats) -> tuple[Floats, Floats]:
         stay_value, derivatives = self.at_rows(values)
         exits = self.decisions.exits
         loglik = -np.logaddexp(0, (2 * exits - 1) * stay_value)
-        sums = self.decisions.by_plant(
-            np.vstack([loglik, derivatives * (logistic(-stay_value) - exits)])
-        )
+        scores = derivatives * (logistic(-stay_value) - exits)
+        sums = self.decisions.by_plant(np.vstack([loglik, scores]))
         return sums[:, 0], sums[:, 1:]
 
 
 @dataclass(frozen=True)
 class TypedFit(ExitFit):
     maximum: Maximum
-    mixture: Mixture
-    likelihood: ExitLikelihood
-    comparison: pd.DataFrame | None
+    comparison: pd.DataFrame | None  #: with fewer types; a draw of the bootstrap has none
+    posterior: Floats  #: (plants, types)
     plant_weights: Floats
     groups: Floats  #: (2, plants): the weights of the entrants, and of the last year's plants
 
     def linearised(self, nearby: Sequence[LinearModel]) -> Linearised:
-        inverse = np.nan_to_num(self.maximum.covariance("hessian"))
-        score, years = self.score(self.decisions), np.eye(self.decisions.periods.size)
-        by_year = [score - self._score(self._with(shocks=_STEP * each)) for each in years]
+        inverse, mixture = np.nan_to_num(self.maximum.covariance("hessian")), self._with()
+        score, years = self._score(mixture), np.eye(self.decisions.periods.size)
+        shocked = (self._with(shocks=_STEP * each[self.decisions.year]) for each in years)
+        by_year = np.array([score - self._score(each) for each in shocked]) @ inverse / _STEP
         others = [self._with(model=each, solved={}) for each in nearby]
-        outlooks = [
-            (_outlook(self.mixture, self.values + _STEP * each, self.groups) - self.outlook) / _STEP
-            for each in np.eye(self.values.size)
-        ]
-        outlooks += [_outlook(each, self.values, self.groups) - self.outlook for each in others]
-        by_law = np.reshape([self._score(each) - score for each in others], (-1, score.size))
+        by_law = (np.reshape([*map(self._score, others)], (-1, score.size)) - score) @ inverse
+        moved = self.values + _STEP * np.eye(score.size)
+        by_parameter = ([_outlook(mixture, x, self.groups) for x in moved] - self.outlook) / _STEP
+        direct = [_outlook(each, self.values, self.groups) - self.outlook for each in others]
+        indirect = np.tensordot(by_law, by_parameter, 1)
         return Linearised(
             inverse_information=inverse,
             influence=np.nan_to_num(self.maximum.influence()) * self.plant_weights[:, None],
-            by_year=np.array(by_year) @ inverse / _STEP,
-            by_law=by_law @ inverse,
-            outlook=np.array(outlooks),
+            by_year=by_year,
+            by_law=by_law,
+            outlook_by_parameter=by_parameter,
+            outlook_by_law=np.reshape(direct, indirect.shape) + indirect,
             convergence=self.maximum.convergence,
         )
 
@@ -105,17 +101,17 @@ class TypedFit(ExitFit):
     def _score(self, mixture: Mixture) -> Floats:
         return self.plant_weights @ mixture.contributions(self.values)[1]
 
-    def _with(self, **changes: object) -> Mixture:
-        mixture = copy.copy(self.mixture)
-        mixture.likelihood = copy.copy(self.likelihood)
-        vars(mixture.likelihood).update(changes)
+    def _with(self, **changes: Any) -> Mixture:
+        """The mixture, with other fields in its ``ExitLikelihood``."""
+        mixture: Any = copy.copy(self.maximum.likelihood)
+        mixture.likelihood = replace(mixture.likelihood, **changes)
         return mixture
 
 
 def fit_types(
     model: LinearModel,
     observed: Observed,
-    plain: NplFit,
+    plain: ExitFit,
     weights: Floats,
     options: TurnoverOptions,
     start: dict[str, float] | None,
@@ -136,13 +132,12 @@ def fit_types(
     first = np.full(sample.n_plants, observed.productivity[measured].mean())
     first[sample.plant[measured]] = observed.productivity[measured]
     traits = dict(zip(TRAITS, (1.0 - entrant, first), strict=True))
-    varying = options.varying or ()
+    varying, tol, comparison = options.varying or (), max(options.tol, 1e-9), None
     mixture = Mixture(likelihood, types=options.types, varying=varying, covariates=traits)
     fixed, begin = (
         {name: value for name, value in given.items() if name in mixture.parameters.names}
         for given in (options.fixed, start or options.start)
     )
-    tol, comparison = max(options.tol, 1e-9), None
     if start:
         maximum = maximise(mixture, fixed=fixed, start=begin, weights=weights, tol=tol)
     else:
@@ -152,7 +147,8 @@ def fit_types(
 
     last = np.bincount(sample.plant, observed.period == observed.last_period)
     groups = np.array([entrant if entrant.any() else last, last], dtype=np.float64) * weights
-    posterior = mixture.type_probabilities(maximum.values)[decisions.plant].T
+    posterior = mixture.type_probabilities(maximum.values)
+    by_row = posterior[decisions.plant].T
     by_type = np.array([likelihood.at_rows(maximum.values[at])[0] for at in mixture.places])
     return TypedFit(
         names=maximum.names,
@@ -160,13 +156,12 @@ def fit_types(
         decisions=decisions,
         loglik=maximum.loglik,
         convergence={"exit (hidden types)": maximum.convergence},
-        exit_probability=(posterior * logistic(-by_type)).sum(axis=0),
-        shares=posterior @ decisions.weights / decisions.weights.sum(),
+        exit_probability=(by_row * logistic(-by_type)).sum(axis=0),
+        shares=by_row @ decisions.weights / decisions.weights.sum(),
         outlook=_outlook(mixture, maximum.values, groups),
         maximum=maximum,
-        mixture=mixture,
-        likelihood=likelihood,
         comparison=comparison,
+        posterior=posterior,
         plant_weights=weights,
         groups=groups,
     )

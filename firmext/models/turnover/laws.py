@@ -1,14 +1,13 @@
 """Fitting the laws of motion, and laying a grid over where they lead."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from firmext.disclosure import outward
-from firmext.errors import Diagnostic, EstimationError
+from firmext.errors import EstimationError
 from firmext.estimation.covariance import Covariance
 from firmext.estimation.processes import AR1Law
 from firmext.models.turnover.grid import DEMAND_LAW, Grid
@@ -19,31 +18,29 @@ from firmext.records import Floats
 
 
 @dataclass(frozen=True)
-class FittedLaws:
-    """The laws, in the order of LAWS, and the yearly series behind the aggregate ones."""
+class Laws:
+    productivity: AR1Law
+    demand: AR1Law
+    exchange_rate: AR1Law  #: a random walk, so only its s.d.
+    market: AR1Law  #: NaN if it could not be fitted
+    market_fault: str | None = None  #: why that law supports no counterfactual
 
-    each: tuple[AR1Law, AR1Law, AR1Law, AR1Law]  #: the market's is NaN if it could not be fitted
-    #: Demand per plant, the exchange rate and aggregate demand, on a calendar that may begin
-    #: ``lead`` years before the sample's.
-    series: Floats
-    lead: int
-    warnings: list[str]
+    @property
+    def each(self) -> tuple[AR1Law, ...]:
+        """In the order of LAWS."""
+        return self.productivity, self.demand, self.exchange_rate, self.market
 
+    @cached_property
     def by_name(self) -> dict[str, float]:
         return {name: value for law in self.each for name, value in law.by_name().items()}
 
 
-def fit_laws(
-    observed: Observed, demand: str, exchange_rate: str, options: TurnoverOptions
-) -> FittedLaws:
-    series, lead = _yearly_series(observed, (exchange_rate, demand) * (options.law_years == "all"))
-    per_plant, rate, market = series
+def fit_laws(observed: Observed, options: TurnoverOptions) -> Laws:
+    per_plant, rate, aggregate, _ = observed.history
     known, walk = options.laws, ("constant", "persistence", "exchange_rate_sd")
     try:
-        believed = (
-            productivity_law(observed, known, observed.weights),
-            aggregate_law(DEMAND_LAW, per_plant, rate, known, options.correct_bias),
-        )
+        productivity = productivity_law(observed, known, observed.weights)
+        demand = aggregate_law(DEMAND_LAW, per_plant, rate, known, options.correct_bias)
         given = {"constant": 0.0, "persistence": 1.0, **known}
         whole = AR1Law.fit(rate, names=walk, what="the exchange rate's law", known=given)
     except EstimationError as error:
@@ -54,17 +51,13 @@ def fit_laws(
     errors = Covariance(whole.covariance.matrix[2:, 2:], "", whole.covariance.degrees_of_freedom)
     random_walk, fault = AR1Law(walk[2:], whole.values[2:], errors, whole.nobs), None
     try:
-        law = aggregate_law(MARKET_LAW, market, rate, known, options.correct_bias)
-        if abs(law.persistence) >= 1:
-            fault = (
-                f"market_persistence is {law.persistence:.3g}, so aggregate demand is explosive."
-            )
+        market = aggregate_law(MARKET_LAW, aggregate, rate, known, options.correct_bias)
+        if abs(persistence := market.persistence) >= 1:
+            fault = f"market_persistence is {persistence:.3g}, so aggregate demand is explosive."
     except EstimationError as error:
         values = np.array([known.get(name, np.nan) for name in MARKET_LAW])
-        law, fault = AR1Law(MARKET_LAW, values, Covariance(np.zeros((4, 4)), ""), 0), str(error)
-    text = f"The economy cannot run counterfactuals. {fault} Supply values with laws=."
-    warnings: list[str] = [Diagnostic("no_market_law", text)] if fault else []
-    return FittedLaws((*believed, random_walk, law), series, lead, warnings)
+        market, fault = AR1Law(MARKET_LAW, values, Covariance(np.zeros((4, 4)), ""), 0), str(error)
+    return Laws(productivity, demand, random_walk, market, fault)
 
 
 def productivity_law(observed: Observed, known: Mapping[str, float], weights: Floats) -> AR1Law:
@@ -122,21 +115,3 @@ def choose_grid(observed: Observed, laws: Mapping[str, float], options: Turnover
     # A state that never moves still needs an axis.
     bounds = tuple((a, b) if b - a > 1e-6 else (a - 0.1, b + 0.1) for a, b in spans)
     return Grid(options.shape, bounds, options.discretisation, options.interpolation)
-
-
-def _yearly_series(observed: Observed, arguments: Sequence[str]) -> tuple[Floats, int]:
-    """The three series, with the other years of any table that an argument was joined from."""
-    years, step = observed.years, observed.sample.step
-    histories = {
-        row: history
-        for row, argument in enumerate(arguments, 1)
-        if (history := observed.sample.history(argument)) is not None and history.index.is_unique
-    }
-    known = np.concatenate([years.year, *(each.index for each in histories.values())])
-    lead = int(years.year[0] - known.min()) // step
-    calendar = np.arange(years.year[0] - lead * step, known.max() + 1, step)
-    series = np.full((3, calendar.size), np.nan)
-    series[:, lead : lead + years.year.size] = years.demand, years.exchange_rate, years.market
-    for row, history in histories.items():
-        series[row] = np.where(np.isnan(series[row]), history.reindex(calendar), series[row])
-    return series, lead

@@ -5,20 +5,18 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from firmext.data import Panel, Sample, select
 from firmext.errors import DataError, SpecificationError
 from firmext.estimation.checkpoint import Checkpoint
 from firmext.estimation.covariance import Covariance
-from firmext.estimation.groups import Groups, group_columns
+from firmext.estimation.groups import Groups, split
 from firmext.estimation.model import Inference, Model, Resampler
 from firmext.estimation.weights import Weights
 from firmext.models import production
 from firmext.models.production import ProductionResult
 from firmext.models.turnover.economy import TurnoverEconomy
 from firmext.models.turnover.estimate import ChainDraw, Estimate, estimate
-from firmext.models.turnover.laws import FittedLaws, fit_laws
+from firmext.models.turnover.laws import Laws, fit_laws
 from firmext.models.turnover.observed import Observed, check_identified, observe
 from firmext.models.turnover.options import TurnoverOptions
 from firmext.models.turnover.report import build_result
@@ -30,7 +28,7 @@ from firmext.models.turnover.uncertainty import Uncertainty
 class _Data:
     sample: Sample
     observed: Observed
-    laws: FittedLaws
+    laws: Laws
     production: ProductionResult | None
     uncertainty: Uncertainty | None = None  #: once there is an estimate that converged
 
@@ -194,16 +192,15 @@ class Turnover(Model):
         else:
             productivity = production.productivity_on(stage, sample, anticipated=True)
         aggregates = self._columns["demand"], self._columns["exchange_rate"]
-        weights = Weights.of(sample, options.weights).by_row
-        observed = observe(sample, productivity, weights, *aggregates, options.exclude_years)
+        observed = observe(sample, productivity, *aggregates, options)
         check_identified(observed, options.fixed)
-        return _Data(sample, observed, fit_laws(observed, *aggregates, options), stage)
+        return _Data(sample, observed, fit_laws(observed, options), stage)
 
     @classmethod
     def _estimate(
         cls, data: _Data, options: TurnoverOptions, weights: Weights, start: Any = None
     ) -> Estimate:
-        return estimate(data.observed, data.laws.by_name(), options, weights)
+        return estimate(data.observed, data.laws, options, weights)
 
     def _covariance(
         self, data: _Data, estimate: Estimate, options: TurnoverOptions, weights: Weights
@@ -212,32 +209,25 @@ class Turnover(Model):
         if data.production:
             with suppress(DataError):  # a loaded result may lack its rows; the report says so
                 carried = production.carried_error(data.production, data.sample)
-        data.uncertainty = Uncertainty(estimate, data.laws, options, weights, carried)
-        whole, size = data.uncertainty.covariance(options.cov_type), estimate.values.size
+        data.uncertainty = Uncertainty(estimate, weights, carried)
+        whole, size = data.uncertainty.covariances[options.cov_type], estimate.values.size
         return Covariance(whole.matrix[:size, :size], whole.description, whole.degrees[:size])
 
     def _resampler(self, data: _Data, estimate: Estimate, options: TurnoverOptions) -> Resampler:
         weights = Weights.of(data.sample, options.weights, options.cluster)
         self._covariance(data, estimate, options, weights)
         assert data.uncertainty is not None
+        start = dict(zip(estimate.exit.names, estimate.exit.values.tolist(), strict=True))
+        stage, shocks = data.production, data.uncertainty.common_shocks()
+        refit = production.resampler(stage, data.sample, anticipated=True) if stage else None
         return ChainDraw(
-            data.observed,
-            data.laws.each[1:],
-            options,
-            dict(zip(estimate.exit.names, estimate.exit.values.tolist(), strict=True)),
-            production.resampler(data.production, data.sample, anticipated=True)
-            if data.production
-            else None,
-            weights.of_plants,
-            *data.uncertainty.common_shocks(),
+            data.observed, data.laws, options, start, refit, weights.of_plants, *shocks
         )
 
     def _report(
         self, data: _Data, estimate: Estimate, options: TurnoverOptions, inference: Inference
     ) -> TurnoverResult:
-        return build_result(
-            estimate, data.laws, options, inference, data.uncertainty, data.production
-        )
+        return build_result(estimate, inference, data.uncertainty, data.production)
 
     @classmethod
     def _fit_simulated(
@@ -264,17 +254,14 @@ class Turnover(Model):
         given = self._productivity
         if not isinstance(given, Groups):
             return given if isinstance(given, ProductionResult) else None
-        labels = group_columns(panel, given.by).dropna().drop_duplicates()
+        labels = [label for label, _, _ in split(panel, given.by)]
         if len(labels) != 1:
             raise SpecificationError(
                 f"Productivity was estimated by {' and '.join(given.by)}, and is not comparable "
                 f"across those groups. Fit each on its own, with by={list(given.by)}."
             )
-        label = tuple(
-            each.item() if isinstance(each, np.generic) else each for each in labels.iloc[0]
-        )
         try:
-            result = given[label if len(label) > 1 else label[0]]
+            result = given[labels[0]]
         except KeyError as error:
             raise DataError(f"There is no production function for it. {error.args[0]}") from None
         if not isinstance(result, ProductionResult):

@@ -1,15 +1,18 @@
 """What the model reads from a panel: plants' rows, and the industry's yearly series."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from firmext.data import Sample
 from firmext.disclosure import MIN_PLANTS
 from firmext.errors import DataError, EstimationError, SpecificationError
-from firmext.estimation.least_squares import is_collinear
+from firmext.estimation.least_squares import are_collinear
+from firmext.estimation.weights import Weights
+from firmext.models.turnover.options import TurnoverOptions
 from firmext.records import Bools, Floats, Ints
 
 
@@ -37,6 +40,15 @@ class Years:
         return self.deciding & ~np.isnan(self.entrants)
 
 
+class History(NamedTuple):
+    """The series behind the aggregate laws of motion, which may have more years than the sample."""
+
+    demand: Floats  #: per plant
+    exchange_rate: Floats
+    market: Floats
+    lead: int  #: the years before the sample's first
+
+
 @dataclass(frozen=True)
 class Observed:
     """A sample with each row's productivity, NaN where missing, and its place in ``years``."""
@@ -47,6 +59,7 @@ class Observed:
     exit: Floats  #: NaN where it cannot be known
     weights: Floats  #: sampling weights by row, with a mean of one
     years: Years
+    history: History
 
     @cached_property
     def decides(self) -> Bools:
@@ -54,10 +67,14 @@ class Observed:
         return self.years.deciding[self.period] & ~np.isnan(self.exit + self.productivity)
 
     @cached_property
+    def measured(self) -> Ints:
+        """Each year's plants whose productivity is known."""
+        return np.bincount(self.period, ~np.isnan(self.productivity))
+
+    @cached_property
     def last_period(self) -> int:
         """The last that has every series, and plants enough to hide one: the economy's start."""
-        measured = np.bincount(self.period, ~np.isnan(self.productivity))
-        measured[np.isnan(self.years.demand + self.years.exchange_rate)] = 0
+        measured = self.measured * ~np.isnan(self.years.demand + self.years.exchange_rate)
         return int(np.flatnonzero(measured >= min(MIN_PLANTS, measured.max()))[-1])
 
     def productivity_moments(self, period: int) -> Floats:
@@ -65,19 +82,14 @@ class Observed:
         rows = (self.period == period) & ~np.isnan(self.productivity)
         values, weights = self.productivity[rows], self.weights[rows] / self.weights[rows].sum()
         mean = weights @ values
-        return np.array(
-            [mean, np.sqrt(weights @ (values - mean) ** 2 / (1 - weights @ weights or 1))]
-        )
+        variance = weights @ (values - mean) ** 2 / (1 - weights @ weights or 1)
+        return np.array([mean, np.sqrt(variance)])
 
 
 def observe(
-    sample: Sample,
-    productivity: Floats,
-    weights: Floats,
-    demand: str,
-    exchange_rate: str,
-    excluded: Collection[int | str],
+    sample: Sample, productivity: Floats, demand: str, exchange_rate: str, options: TurnoverOptions
 ) -> Observed:
+    weights, excluded = Weights.of(sample, options.weights).by_row, options.exclude_years
     first = sample.year.min()
     period = (sample.year - first) // sample.step
     calendar = first + sample.step * np.arange(period.max() + 1)
@@ -109,7 +121,8 @@ def observe(
     rate = _yearly(sample, exchange_rate, period, calendar)
     deciding = ~np.isnan(market + rate + exits) & ~sample.calendar.among(calendar, excluded)
     years = Years(calendar, np.asarray(labels), plants, entrants, exits, market, rate, deciding)
-    return Observed(sample, productivity, period, exit, weights, years)
+    history = _history(sample, years, (exchange_rate, demand) if options.law_years == "all" else ())
+    return Observed(sample, productivity, period, exit, weights, years, history)
 
 
 def dropped_rows(observed: Observed) -> dict[str, int]:
@@ -158,7 +171,6 @@ def check_identified(observed: Observed, fixed: Mapping[str, float]) -> None:
     free = {name: values[used] for name, values in series.items() if name not in fixed}
     if not free or "fixed_cost" in fixed:
         return
-    columns = np.array(list(free.values()))
     if used.sum() <= len(free):
         cause = f"exits are observed in only {used.sum()} of the years"
     elif flat := [name for name, values in free.items() if np.ptp(values) < 1e-9]:
@@ -166,7 +178,7 @@ def check_identified(observed: Observed, fixed: Mapping[str, float]) -> None:
             f"{'demand per plant' if flat[-1] == 'demand_effect' else 'the exchange rate'} is flat"
         )
         free = {flat[-1]: free[flat[-1]]}
-    elif is_collinear(np.atleast_2d(np.cov(columns)), columns.mean(axis=1)):
+    elif are_collinear(list(free.values())):
         cause = "demand per plant and the exchange rate are collinear over the years"
     else:
         return
@@ -195,3 +207,20 @@ def _yearly(sample: Sample, argument: str, period: Ints, calendar: Ints) -> Floa
             f"{argument!r} has no usable value. If it is already in logs, name it without log()."
         )
     return series
+
+
+def _history(sample: Sample, years: Years, arguments: Sequence[str]) -> History:
+    """Add the other years of any table that the exchange rate, or demand, was joined from."""
+    joined = {
+        row: table
+        for row, table in enumerate(map(sample.history, arguments), 1)
+        if table is not None and table.index.is_unique
+    }
+    known = np.concatenate([years.year, *(each.index for each in joined.values())])
+    lead = int(years.year[0] - known.min()) // sample.step
+    calendar = np.arange(years.year[0] - lead * sample.step, known.max() + 1, sample.step)
+    series = np.full((3, calendar.size), np.nan)
+    series[:, lead : lead + years.year.size] = years.demand, years.exchange_rate, years.market
+    for row, table in joined.items():
+        series[row] = np.where(np.isnan(series[row]), table.reindex(calendar), series[row])
+    return History(series[0], series[1], series[2], lead)

@@ -12,13 +12,16 @@ import numpy as np
 import pandas as pd
 
 from firmext import checks
+from firmext.dynamic.choice_model import total
 from firmext.errors import EstimationError, SpecificationError
+from firmext.estimation.convergence import Convergence
 from firmext.estimation.economy import Economy
 from firmext.estimation.mixture import typed
 from firmext.models.turnover.grid import (
     DEMAND_LAW,
     DISCRETISATIONS,
     INTERPOLATIONS,
+    STAY,
     Bounds,
     Grid,
     grid_shape,
@@ -34,8 +37,7 @@ ENTRY_RULES = ("logit", "threshold")
 PRODUCTIVITY_LAW = ("productivity_constant", "productivity_persistence", "productivity_sd")
 #: The law of aggregate demand. Plants don't use it, but it drives the counterfactual.
 MARKET_LAW = ("market_constant", "market_persistence", "market_on_exchange_rate", "market_sd")
-BELIEVED_LAWS = (*PRODUCTIVITY_LAW, *DEMAND_LAW, "exchange_rate_sd")
-LAWS = (*BELIEVED_LAWS, *MARKET_LAW)
+LAWS = (*PRODUCTIVITY_LAW, *DEMAND_LAW, "exchange_rate_sd", *MARKET_LAW)
 
 # Canada's dollar from 1973: down 30% by 1985, up 23% by 1991, down 19% by 1997.
 _SWINGS = np.interp(range(1, 25), [0, 12, 18, 24], np.log([1, 0.7, 1.23, 0.81]).cumsum())
@@ -154,6 +156,14 @@ class TurnoverPrimitives(Economy):
                     by_type[k] = checks.finite(key, changes.pop(key)) - common
         return super().replace(**implied | {"type_shifts": shifts} | changes)
 
+    def _values(self, names: Iterable[str]) -> Floats:
+        return np.array([getattr(self, name) for name in names], dtype=np.float64)
+
+    @property
+    def _market_elasticity(self) -> float:
+        """The long-run elasticity of aggregate demand to the exchange rate."""
+        return self.market_on_exchange_rate / (1 - self.market_persistence)
+
     def _grid(self) -> Grid:
         bounds = tuple((float(low), float(high)) for low, high in self.bounds)
         return _shared_grid(grid_shape(self.grid), bounds, self.discretisation, self.interpolation)
@@ -162,7 +172,16 @@ class TurnoverPrimitives(Economy):
         """The profit parameters, a row a type."""
         none = np.zeros(len(self.type_shares))
         shifts = np.transpose([self.type_shifts.get(name, none) for name in PROFIT])
-        return shifts + [getattr(self, name) for name in PROFIT]
+        return shifts + self._values(PROFIT)
+
+    def _stay_values(self, beliefs: Floats, tol: float = 1e-12) -> tuple[Floats, Convergence]:
+        """The value of staying as (types, states), and how the worst of the solves ended."""
+        laws = self.laws | dict(zip(DEMAND_LAW, beliefs, strict=True))
+        model = self._grid().model(laws, self.discount)
+        payoffs = np.array([total(model.payoffs, each) for each in self._profit_by_type()])
+        values, _, ended = zip(*(model.problem.solve(x, tol=tol) for x in payoffs), strict=True)
+        stay_value = (payoffs + model.problem.future(np.array(values)))[:, STAY]
+        return stay_value, min(ended, key=lambda each: each.converged)
 
     def _require(self, needed: Iterable[str], purpose: str) -> None:
         if unknown := [name for name in needed if math.isnan(getattr(self, name))]:

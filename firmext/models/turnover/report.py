@@ -4,100 +4,74 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+import scipy
 
 from firmext.errors import Diagnostic
-from firmext.estimation.covariance import Covariance, correlation_root
 from firmext.estimation.mixture import by_plant_and_type
 from firmext.estimation.model import Inference
 from firmext.estimation.resampling import percentiles
 from firmext.models.production import ProductionResult
 from firmext.models.turnover import diagnostics
-from firmext.models.turnover.bands import economy_fields
 from firmext.models.turnover.economy import TurnoverEconomy
-from firmext.models.turnover.estimate import Estimate, other_names
+from firmext.models.turnover.estimate import Estimate, economy_fields
 from firmext.models.turnover.hidden_types import TypedFit
-from firmext.models.turnover.laws import FittedLaws, aggregate_law
-from firmext.models.turnover.observed import dropped_rows
-from firmext.models.turnover.options import COV_TYPES, TurnoverOptions
-from firmext.models.turnover.primitives import ENTRY, MARKET_LAW, PROFIT
+from firmext.models.turnover.observed import Observed, dropped_rows
 from firmext.models.turnover.result import TurnoverResult
-from firmext.models.turnover.tables import Tables, first_productivities
-from firmext.models.turnover.uncertainty import Uncertainty, fieller, marginal_effects
+from firmext.models.turnover.tables import tabulate
+from firmext.models.turnover.uncertainty import Uncertainty, fieller
 from firmext.records import Floats
 
 
 def build_result(
     fit: Estimate,
-    laws: FittedLaws,
-    options: TurnoverOptions,
     inference: Inference,
     uncertainty: Uncertainty | None,
     production: ProductionResult | None,
 ) -> TurnoverResult:
     """``uncertainty`` is None if the fit did not converge."""
-    observed, names, size = fit.observed, fit.names, len(fit.names)
-    fields = economy_fields(
-        dict(zip((*names, *other_names(options.types)), fit.values.tolist(), strict=True))
-    )
-    tables = Tables(fit, laws, inference.specification["columns"]["describe"])
-    _add_estimates(tables, fit, fields, options, uncertainty)
-    check = diagnostics.fit_check(fit, options.types)
-    table, behind = check.table.reset_index(), check.plants_behind
-    columns = {name: np.array(table[name].tolist()) for name in table}
-    tables.add("fit_check", columns, **{name: behind[name].to_numpy() for name in behind})
+    observed, options, names = fit.observed, fit.options, fit.names
+    tables, behind = tabulate(fit, uncertainty, inference.specification["columns"]["describe"])
+    check = diagnostics.fit_check(fit)
+    tables["fit_check"], behind["fit_check"] = check.columns, check.counts
 
     ratio_moments = uncertainty.ratio_moments() if uncertainty and not inference.draws else None
-    weak = diagnostics.weak_effects(
-        dict(zip(names, fit.values, strict=False)), _intervals(inference, size, ratio_moments)
-    )
-    cautions, other_law = dict(weak), None
-    warnings = [*fit.failures, *check.warnings * (uncertainty is not None)]
+    cautions = diagnostics.weak_effects(names, _intervals(inference, len(names), ratio_moments))
+    notes = list(cautions.values())
+    warnings = [*fit.failures, *(check.warnings if uncertainty else [])]
     warnings += diagnostics.production_warnings(production, uncertainty) if production else []
-    # The laws may use more years than the sample, in which the rate can be a trend all the same.
-    trend = diagnostics.trend(*laws.series[1:])
-    notes = [*weak.values(), diagnostics.trend(observed.years.exchange_rate, observed.years.market)]
-    if trend and diagnostics.market_drifts(laws) and not laws.warnings:
-        known = {**options.laws, "market_on_exchange_rate": 0.0}
-        law = aggregate_law(MARKET_LAW, laws.series[2], laws.series[1], known, options.correct_bias)
-        other_law = law.by_name() if abs(law.persistence) < 1 else None
+    trend, other_law = diagnostics.market_trend(fit)
+    if trend:
         both = " Counterfactuals are shown with and without its effect on aggregate demand."
         cautions["market_on_exchange_rate"] = Diagnostic("trend", trend + both * bool(other_law))
         warnings.append(cautions["market_on_exchange_rate"])
-        notes = [each for each in notes if each != trend]
+    in_sample = diagnostics.trend(observed.years.exchange_rate, observed.years.market)
+    if in_sample and in_sample != trend:
+        notes.append(in_sample)
     if check.warnings:
         cautions["refusal"] = check.warnings[0]
-    warnings += [*diagnostics.data_warnings(fit, tables.columns), *laws.warnings]
+    warnings += diagnostics.data_warnings(fit, tables)
 
-    own: dict[str, Any] = {}
-    convergence = dict(fit.convergence)
+    own: dict[str, Any] = {"convergence": dict(fit.convergence)}
     if inference.draws:
         stages = "the whole chain" if production else "both stages"
         own["cov_type"] = f"{inference.covariance.description}, for {stages} and the laws of motion"
-        own["law_draws"] = inference.draws.estimates[:, size:]
+        own["law_draws"] = inference.draws.estimates[:, len(names) :]
     elif uncertainty:
-        warnings += diagnostics.narrow_errors(tables.columns["standard_errors"], options.cov_type)
-        own |= _joint_errors(uncertainty.sources(options.cov_type), fit.values.size)
+        warnings += diagnostics.narrow_errors(tables["standard_errors"], options.cov_type)
+        own["joint_errors"], own["source_degrees"] = uncertainty.joint_errors()
         if not uncertainty.convergence.converged:
-            convergence["solve for the standard errors"] = uncertainty.convergence
+            own["convergence"]["solve for the standard errors"] = uncertainty.convergence
     if isinstance(fit.exit, TypedFit):
-        warnings += fit.exit.maximum.warnings("Try fewer types, or hold one with fixed=.") * (
-            not fit.failures
-        )
+        if not fit.failures:
+            warnings += fit.exit.maximum.warnings("Try fewer types, or hold one with fixed=.")
         notes += fit.exit.maximum.notes()
-        posterior = fit.exit.mixture.type_probabilities(fit.exit.values)
-        own["type_probabilities"] = by_plant_and_type(observed.sample, posterior)
-
-    period = observed.sample.calendar.unit
-    if observed.sample.calendar.months and period != "year":
-        notes.append(
-            f"A period is a {period}, and so is a year in the tables and in counterfactuals. The "
-            f"discount factor of {options.discount:g} is per {period}: set discount= to suit."
-        )
+        own["type_probabilities"] = by_plant_and_type(observed.sample, fit.exit.posterior)
+        own["scales"] = fit.exit.maximum.likelihood.parameters.scales
 
     years, last = observed.years, observed.last_period
     economy = TurnoverEconomy(
-        **fields,
-        potential_entrants=fit.moments.candidates,
+        **economy_fields(names, fit.values),
+        potential_entrants=fit.entry_model.candidates,
         entry_rule=options.entry_rule,
         discount=options.discount,
         grid=options.shape,
@@ -114,65 +88,27 @@ def build_result(
         refusal=check.refusal(options.misfit),
     )
     # Productivity counts as data, whether it is a column or was estimated.
-    read = dataclasses.replace(
-        observed.sample, values=observed.sample.values | {"": observed.productivity}
-    )
+    read = observed.sample.values | {"": observed.productivity}
     return inference.result(
         TurnoverResult,
         title="Plant entry and exit",
         names=names,
         nobs=fit.exit.decisions.rows.size,
         n_exits=int(fit.exit.decisions.exits.sum()),
-        period=period,
+        period=observed.sample.calendar.unit,
         loglik=fit.exit.loglik,
-        convergence=convergence,
         dropped=dropped_rows(observed),
         warnings=tuple(dict.fromkeys(warnings)),
-        notes=(*filter(None, notes), *_notes(options, production, inference.covariance)),
+        notes=(*notes, *_notes(fit, inference, production)),
         economy=economy,
-        data_hash=read.data_hash(),
+        data_hash=dataclasses.replace(observed.sample, values=read).data_hash(),
         production=production,
         ratio_moments=ratio_moments,
-        table_columns=tables.columns,
-        plants_behind=tables.behind,
-        first_productivities=first_productivities(observed),
-        scales={
-            name: "share" for name in names if name.startswith("type_share") and "," not in name
-        },
+        table_columns=tables,
+        plants_behind={f"table_columns/{name}": plants for name, plants in behind.items()},
+        first_productivities=_first_productivities(observed),
         **own,
     )
-
-
-def _add_estimates(
-    tables: Tables,
-    fit: Estimate,
-    fields: dict[str, Any],
-    options: TurnoverOptions,
-    uncertainty: Uncertainty | None,
-) -> None:
-    errors = {name: np.full(fit.values.size + 3, np.nan) for name in reversed(COV_TYPES)}
-    if uncertainty:
-        errors = {name: np.sqrt(np.diag(uncertainty.covariance(name).matrix)) for name in errors}
-    effects = {
-        "state": np.array(["productivity", "demand_per_plant", "exchange_rate"]),
-        "effect_on_profit": np.array([fields[name] for name in PROFIT[:3]]),
-        "effect_on_exit_rate": marginal_effects(fit, fit.exit.outlook[None])[0],
-        "std_error": errors[options.cov_type][-3:],
-    }
-    tables.add("marginal_effects", effects)
-    held = np.isin(fit.names, list(options.fixed))
-    kinds = ["robust"] if options.weights else errors  # the others need a simple random sample
-    by_kind = {name: np.where(held, np.nan, errors[name][: held.size]) for name in kinds}
-    tables.add("standard_errors", {"parameter": np.array(fit.names), **by_kind})
-    if fit.match and len(fit.match.ends) > 1:
-        tables.add(
-            "entry_searches", fit.match.table([name for name in ENTRY if name not in options.fixed])
-        )
-    if isinstance(fit.exit, TypedFit) and fit.exit.comparison is not None:
-        tables.add(
-            "types",
-            {name: each.to_numpy() for name, each in fit.exit.comparison.reset_index().items()},
-        )
 
 
 def _intervals(inference: Inference, size: int, ratio_moments: Floats | None) -> Floats:
@@ -184,25 +120,23 @@ def _intervals(inference: Inference, size: int, ratio_moments: Floats | None) ->
     return inference.estimate.values[:size, None] + ends
 
 
-def _joint_errors(parts: tuple[Covariance, ...], size: int) -> dict[str, Floats]:
-    """Each part's square root, whose rows are independent sources, and its degrees of freedom."""
-    rows, degrees = [], []
-    for part in parts:
-        varies, sd, root = correlation_root(np.nan_to_num(part.matrix[:size, :size]))
-        rows.append(np.zeros((varies.size, size)))
-        rows[-1][:, varies] = root * sd
-        degrees += [np.median(part.degrees[varies])] * varies.size if varies.size else []
-    return {"joint_errors": np.vstack(rows), "source_degrees": np.array(degrees)}
+def _first_productivities(observed: Observed) -> Floats:
+    """Quantiles of a normal fit to the earliest plants, which show none of them."""
+    measured = observed.measured
+    mean, sd = observed.productivity_moments(int(np.argmax(measured >= min(10, measured.max()))))
+    return mean + sd * scipy.special.ndtri((np.arange(50) + 0.5) / 50)
 
 
-def _notes(
-    options: TurnoverOptions, production: ProductionResult | None, covariance: Covariance
-) -> list[str]:
-    notes = [
-        f"{name} is held at {value:g}, so it has no standard error."
-        for name, value in options.fixed.items()
-    ]
-    if np.isinf(np.diag(covariance.matrix)).any() and not options.bootstrap:
+def _notes(fit: Estimate, inference: Inference, production: ProductionResult | None) -> list[str]:
+    options, calendar, notes = fit.options, fit.observed.sample.calendar, []
+    if calendar.months and (period := calendar.unit) != "year":
+        notes.append(
+            f"A period is a {period}, and so is a year in the tables and in counterfactuals. The "
+            f"discount factor of {options.discount:g} is per {period}: set discount= to suit."
+        )
+    for name, value in options.fixed.items():
+        notes.append(f"{name} is held at {value:g}, so it has no standard error.")
+    if np.isinf(np.diag(inference.covariance.matrix)).any() and not options.bootstrap:
         notes.append(
             "An error is unbounded where the years are no more than the yearly coefficients."
         )

@@ -12,20 +12,18 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from firmext.errors import EstimationError, SpecificationError
+from firmext.errors import SpecificationError
 from firmext.estimation import misfit
 from firmext.estimation.counterfactual import Counterfactual
 from firmext.estimation.display import Statistic
 from firmext.estimation.economy import DrawnExperiment, StructuralResult
 from firmext.estimation.likelihood_result import LikelihoodResult
 from firmext.estimation.result import Result
-from firmext.figures import Figure
+from firmext.figures import COLOURS, Figure, label_axes, new_figure, over_years
 from firmext.kernels.runtime import serial_blas
-from firmext.models.turnover import figures
 from firmext.models.turnover.bands import DrawnContrast, Sampler
-from firmext.models.turnover.counterfactual import Contrast, market_elasticity
+from firmext.models.turnover.counterfactual import Contrast
 from firmext.models.turnover.economy import TurnoverEconomy
-from firmext.models.turnover.estimate import INITIAL, other_names
 from firmext.models.turnover.primitives import ENTRY
 from firmext.models.turnover.simulate import FIT_RUNS, FIT_STATISTICS, simulate_fit
 from firmext.models.turnover.uncertainty import fieller
@@ -68,6 +66,10 @@ _DEFINITIONS = {
     "entrant_mean": "mean log productivity of the candidates for entry",
     "entrant_sd": "its standard deviation",
     "entry_cost": "the cost of entry; it depends on the number of potential entrants, a convention",
+}
+_AGGREGATES = {
+    "exchange_rate": "Log exchange rate (up: appreciation)",
+    "demand_per_plant": "Log demand per plant",
 }
 
 
@@ -138,14 +140,11 @@ class TurnoverResult(StructuralResult, LikelihoodResult):
         return bounds
 
     def figures(self) -> dict[str, Figure]:
-        drawn = {}
-        if self._fit_runs is not None:
-            drawn["model_fit"] = figures.model_fit(
-                self._table("by_year"), self._fit_runs, FIT_STATISTICS
-            )
+        by_year, runs = self._table("by_year"), self._fit_runs
+        drawn = {} if runs is None else {"model_fit": _model_fit(by_year, runs)}
         across = {"exit_by_productivity": "Decile of productivity", "exit_by_year": "Year"}
-        drawn |= {name: figures.exit_rates(self._table(name), across[name]) for name in across}
-        return drawn | {"by_year": figures.aggregates(self._table("by_year"))}
+        drawn |= {name: _exit_rates(self._table(name), across[name]) for name in across}
+        return drawn | {"by_year": over_years(by_year, _AGGREGATES)}
 
     def likelihood_ratio(self, restricted: LikelihoodResult) -> pd.Series:
         """Test values of the profit parameters, as ``LikelihoodResult.likelihood_ratio`` describes.
@@ -185,17 +184,15 @@ class TurnoverResult(StructuralResult, LikelihoodResult):
         }
         if abs(economy.market_persistence) < 1:
             words = "{:.3g} to the exchange rate, in the long run"
-            facts["Demand's elasticity"] = Statistic(market_elasticity(economy), words)
+            facts["Demand's elasticity"] = Statistic(economy._market_elasticity, words)
         return facts
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {name: self._table(name) for name in self.table_columns}
         if self._fit_runs is not None:
-            runs = pd.DataFrame(
-                [pd.DataFrame(run, columns=FIT_STATISTICS).mean() for run in self._fit_runs]
-            )
+            runs = self._fit_runs.groupby("run").mean()
             columns = {
-                "data": tables["by_year"][list(FIT_STATISTICS)].mean(),
+                "data": tables["by_year"][FIT_STATISTICS].mean(),
                 "model": runs.mean(),
                 "10th_percentile": runs.quantile(0.1),
                 "90th_percentile": runs.quantile(0.9),
@@ -217,43 +214,45 @@ class TurnoverResult(StructuralResult, LikelihoodResult):
     ) -> DrawnExperiment:
         experiment = self.economy._checked_experiment({"changes": changes, **options})
         with serial_blas:
-            return DrawnContrast(
-                Contrast(self.economy, experiment), self._sampler(), outcome.frame.shape[1]
-            )
-
-    def _sampler(self) -> Sampler:
-        economy, types = self.economy, len(self.economy.type_shares)
-        rest = [*economy.laws.values(), *(getattr(economy, name) for name in INITIAL)]
-        shares = [*economy.type_shares, *(economy.initial_type_shares or economy.type_shares)]
-        centre = np.concatenate([self.estimates, rest, shares])
-        bootstrap = self.draws is not None and self.law_draws is not None
-        errors = self.joint_errors
-        if self.draws is not None and self.law_draws is not None:
-            errors = np.hstack([self.draws, self.law_draws])
-            errors = errors - centre[: errors.shape[1]]
-        if errors is None:
-            raise EstimationError("The result has no record of its errors. Fit the model again.")
-        errors = np.pad(np.nan_to_num(errors), [(0, 0), (0, centre.size - errors.shape[1])])
-        degrees = (
-            np.full(len(errors), np.inf) if self.source_degrees is None else self.source_degrees
-        )
-        failed = self.failed_draws if bootstrap else None
-        unbounded = not bootstrap and bool(np.isinf(np.diag(self.covariance)).any())
-        ratios = np.flatnonzero([] if self.ratio_moments is None else self.ratio_moments[1])
-        names = (*self.names, *other_names(types))
-        return Sampler(
-            names, centre, errors, degrees, ratios, failed, unbounded, economy.other_market_law
-        )
+            contrast = Contrast(self.economy, experiment)
+            return DrawnContrast(contrast, Sampler(self), outcome.frame.shape[1])
 
     def _table(self, name: str) -> pd.DataFrame:
         columns = self.table_columns[name]
         return pd.DataFrame(dict(columns)).set_index(next(iter(columns)))
 
     @cached_property
-    def _fit_runs(self) -> Floats | None:
+    def _fit_runs(self) -> pd.DataFrame | None:
         by_year = self._table("by_year")
         if not self.converged or self.economy.potential_entrants > 100 * by_year["plants"].max():
             return None
         with serial_blas:
             seed = self.specification["fit"]["seed"]
             return simulate_fit(self.economy, by_year, self.first_productivities, seed)
+
+
+def _exit_rates(table: pd.DataFrame, across: str) -> Figure:
+    """Actual exit, with two standard errors each way, beside fitted exit."""
+    figure, (axes,) = new_figure()
+    rate = table["exit_rate"]
+    reach = 2 * np.sqrt(rate * (100 - rate) / table["rows"])
+    axes.errorbar(table.index, rate, reach, fmt="o", markersize=4, linewidth=1, label="Data")
+    axes.plot(table.index, table["fitted_exit_rate"], label="Model")
+    axes.set_ylim(bottom=0)
+    figure.legend(loc="outside upper right", ncols=2, frameon=False)
+    label_axes(axes, across, "Exit rate (%)")
+    return figure
+
+
+def _model_fit(by_year: pd.DataFrame, runs: pd.DataFrame) -> Figure:
+    figure, panels = new_figure(2, 2)
+    labels = "Plants", "Entry rate (%)", "Exit rate (%)", "Mean log productivity"
+    for axes, name, label in zip(panels, FIT_STATISTICS, labels, strict=False):
+        simulated = runs[name].groupby("year", sort=False)
+        band = simulated.quantile(0.1), simulated.quantile(0.9)
+        axes.plot(by_year.index, by_year[name], marker="o", markersize=3, label="Data")
+        axes.plot(by_year.index, simulated.mean(), label="Model")
+        axes.fill_between(by_year.index, *band, color=COLOURS[1], alpha=0.15, linewidth=0)
+        label_axes(axes, "Year", label)
+    panels[0].legend(frameon=False)
+    return figure

@@ -1,7 +1,5 @@
 """Simulating individual plants as they enter, change and exit."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -13,12 +11,12 @@ from firmext.dynamic.bellman import unsolved
 from firmext.errors import EstimationError
 from firmext.kernels.memory import require_room
 from firmext.models.turnover.equilibrium import HORIZON, Plants, Scenario, Shocks, autoregression
-from firmext.models.turnover.primitives import ENTRY, MARKET_LAW, TurnoverPrimitives
-from firmext.models.turnover.solve import own_beliefs, stay_values
+from firmext.models.turnover.grid import DEMAND_LAW
+from firmext.models.turnover.primitives import MARKET_LAW, TurnoverPrimitives
 from firmext.records import Floats, Ints
 
 FIT_RUNS = 50
-FIT_STATISTICS = ("plants", "entry_rate", "exit_rate", "productivity_mean", "productivity_sd")
+FIT_STATISTICS = ["plants", "entry_rate", "exit_rate", "productivity_mean", "productivity_sd"]
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,7 @@ class Industry:
 
     def __init__(self, economy: TurnoverPrimitives, beliefs: Floats, scale: float = 1.0) -> None:
         self._economy, self._candidates = economy, round(scale * economy.potential_entrants)
-        self._grid, (self._stay_value, ended) = economy._grid(), stay_values(economy, beliefs)
+        self._grid, (self._stay_value, ended) = economy._grid(), economy._stay_values(beliefs)
         if not ended.converged:
             raise EstimationError(unsolved(ended))
 
@@ -102,9 +100,8 @@ def simulate_panel(
     seed: int,
 ) -> Panel:
     usual = scale * (economy.initial_plants + 3 * economy.potential_entrants)
-    require_room(
-        f"About {usual:,.0f} plants over {years} years", int(min(20 * years * usual, 1e30))
-    )
+    what = f"About {usual:,.0f} plants over {years} years"
+    require_room(what, int(min(20 * years * usual, 1e30)))
     generator = np.random.default_rng(seed)
     steps = economy.exchange_rate_sd * generator.standard_normal(years - 1)
     known = np.diff(economy.exchange_rate_path, prepend=0.0)[: years - 1]
@@ -113,11 +110,11 @@ def simulate_panel(
 
     shocks = generator.standard_normal(years - 1)
     if shared:
-        law = [getattr(economy, name) for name in MARKET_LAW]
+        law = economy._values(MARKET_LAW)
         demand = autoregression(economy.initial_market, law, rate, shocks) + np.log(scale)
     else:
         first = economy.initial_market - np.log(economy.initial_plants)
-        demand = autoregression(first, list(beliefs), rate, shocks)
+        demand = autoregression(first, beliefs, rate, shocks)
 
     productivity = generator.normal(
         economy.initial_productivity_mean,
@@ -146,12 +143,11 @@ def simulate_panel(
 
 def simulate_fit(
     economy: TurnoverPrimitives, by_year: pd.DataFrame, first_productivities: Floats, seed: int
-) -> Floats:
+) -> pd.DataFrame:
     """Rerun the sample's years, with its aggregate demand and exchange rates fed in.
 
-    Returns (runs, years, statistics), NaN wherever the data lack that statistic.
+    Returns the statistics by run and year, NaN wherever the data lack one.
     """
-    economy._require(ENTRY, "A simulation")
     market = by_year["demand_per_plant"] + np.log(by_year["plants"])
     market, rate = (
         series.interpolate(limit_direction="both").to_numpy()
@@ -159,10 +155,12 @@ def simulate_fit(
     )
     plants = round(by_year["plants"].iloc[0])
     first = first_productivities[np.arange(plants) * first_productivities.size // plants]
-    industry = Industry(economy, own_beliefs(economy))
+    industry = Industry(economy, economy._values(DEMAND_LAW))
     generators = np.random.default_rng(seed).spawn(FIT_RUNS)
     runs = [_statistics(list(industry.run(first, market, rate, each))) for each in generators]
-    return np.where(by_year[list(FIT_STATISTICS)].isna(), np.nan, runs)
+    shown = np.where(by_year[FIT_STATISTICS].isna(), np.nan, runs)
+    index = pd.MultiIndex.from_product([range(FIT_RUNS), by_year.index], names=["run", "year"])
+    return pd.DataFrame(np.vstack(shown), index, FIT_STATISTICS)
 
 
 def _types(shares: tuple[float, ...], count: int, generator: np.random.Generator) -> Ints:

@@ -4,238 +4,232 @@ A table is kept as columns, the first of them its index, and becomes a DataFrame
 for: building a dozen frames would take longer than the fit.
 """
 
-from collections.abc import Collection, Sequence
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
 from firmext.disclosure import count_plants, with_complement
 from firmext.errors import EstimationError
 from firmext.estimation.least_squares import regress
 from firmext.models.turnover.entry import MOMENTS
-from firmext.models.turnover.estimate import Estimate
-from firmext.models.turnover.laws import FittedLaws
+from firmext.models.turnover.estimate import Estimate, economy_fields
+from firmext.models.turnover.hidden_types import TypedFit
+from firmext.models.turnover.laws import Laws
 from firmext.models.turnover.observed import Observed
+from firmext.models.turnover.options import COV_TYPES
+from firmext.models.turnover.primitives import ENTRY, PROFIT
+from firmext.models.turnover.uncertainty import Uncertainty, marginal_effects
 from firmext.records import Floats, Ints
 
-Columns = dict[str, np.ndarray]
+_AGES = np.array(["1-4", "5-8", "9-12", "13-16", "17+", "unknown"])
 
-_AGES = ("1-4", "5-8", "9-12", "13-16", "17+", "unknown")
+
+class Counted(NamedTuple):
+    """A column that the disclosure rule applies to."""
+
+    values: Floats
+    plants: Ints
+
+
+Columns = dict[str, np.ndarray]
+Table = dict[str, Any]  #: whose columns are arrays, or are ``Counted``
 
 
 class Cells:
-    """Some of the sample's rows, each in one of ``size`` cells."""
+    """Rows, each in one of ``size`` cells. ``plant`` is None if none has two rows in a cell."""
 
-    def __init__(self, observed: Observed, cell: Ints, size: int, rows: Any = slice(None)) -> None:
-        self._cell, self._size = cell, size
-        self._plant, self._weights = observed.sample.plant[rows], observed.weights[rows]
+    def __init__(self, cell: Ints, size: int, weights: Floats, plant: Ints | None = None) -> None:
+        self._cell, self._size, self._weights, self._plant = cell, size, weights, plant
         self.rows = np.bincount(cell, minlength=size)
+        self.weight = np.where(self.rows > 0, np.bincount(cell, weights, size), np.nan)
 
-    def mean(self, values: Floats) -> Floats:
-        """Over the values that are known; NaN if a cell has none."""
-        weights = self._weights * ~np.isnan(values)
-        total = np.bincount(self._cell, weights, self._size)
-        sums = np.bincount(self._cell, np.where(weights > 0, weights * values, 0), self._size)
-        return sums / np.where(total > 0, total, np.nan)
+    @cached_property
+    def plants(self) -> Ints:
+        """Behind each cell, given that the same number for all cells together is shown too."""
+        return with_complement(count_plants(self._plant, self._cell, size=self._size))
 
-    def plants(self, values: Floats, *, amounts: bool = False) -> Ints:
-        """Behind each cell's mean, given that the mean of all cells is shown too."""
+    def _known(self, values: Floats) -> tuple[Cells, Floats]:
+        """The rows in which these values are not missing, and their values."""
+        if (rows := ~np.isnan(values)).all():
+            return self, values
+        plant = None if self._plant is None else self._plant[rows]
+        return Cells(self._cell[rows], self._size, self._weights[rows], plant), values[rows]
+
+    def mean(self, values: Floats) -> Counted:
+        cells, values = self._known(values)
+        sums = np.bincount(cells._cell, cells._weights * values, self._size)
+        return Counted(sums / cells.weight, cells.plants)
+
+    def total(self, values: Floats) -> Counted:
+        cells, values = self._known(values)
+        plants = count_plants(cells._plant, cells._cell, cells._weights * values, self._size)
+        return Counted(cells.mean(values).values * cells.weight, with_complement(plants))
+
+
+def tabulate(
+    fit: Estimate, uncertainty: Uncertainty | None, described: Sequence[str]
+) -> tuple[dict[str, Columns], dict[str, Columns]]:
+    """Each table's columns, and the plants behind those that are ``Counted``."""
+    tables = {
+        **_by_year(fit.observed, described),
+        "plant_statistics": _plant_statistics(fit.observed, described),
+        **_fitted_exit(fit),
+        **_by_age_and_coverage(fit.observed),
+        **_entrants(fit),
+        "laws_of_motion": _laws_of_motion(fit.laws),
+        **_unit_root(fit.observed.history.exchange_rate),
+        **_estimates(fit, uncertainty),
+    }
+    columns, behind = {name: dict(table) for name, table in tables.items()}, {}
+    for name, table in tables.items():
+        for label, column in table.items():
+            if isinstance(column, Counted):
+                columns[name][label], behind.setdefault(name, {})[label] = column
+    return columns, behind
+
+
+def _by_year(observed: Observed, described: Sequence[str]) -> dict[str, Table]:
+    years = observed.years
+    cells = Cells(observed.period, years.year.size, observed.weights)
+    mean, count = cells.mean(observed.productivity), observed.measured
+    squares = cells.mean((observed.productivity - mean.values[observed.period]) ** 2).values
+    sd = np.sqrt(squares * count / np.where(count > 1, count - 1, np.nan))
+    by_year = {
+        "year": years.label,
+        "plants": years.plants,
+        "entrants_next_year": years.entrants,
+        "exits": Counted(years.exits, cells.rows),
+        "entry_rate": 100 * years.entrants / years.plants,
+        "exit_rate": Counted(100 * years.exits / years.plants, cells.rows),
+        "productivity_mean": mean,
+        "productivity_sd": Counted(sd, mean.plants),
+        "demand_per_plant": Counted(years.demand, cells.rows),
+        "exchange_rate": years.exchange_rate,
+    }
+    totals = {f"total {name}": cells.total(observed.sample[name]) for name in described}
+    return {"by_year": by_year} | ({"totals": {"year": years.label, **totals}} if totals else {})
+
+
+def _plant_statistics(observed: Observed, described: Sequence[str]) -> Table:
+    variables = observed.productivity, *(observed.sample[name] for name in described)
+    rows, statistics = np.zeros(len(variables)), np.full((3, len(variables)), np.nan)
+    plants = np.zeros(statistics.shape, dtype=np.intp)
+    for k, values in enumerate(variables):
         known = ~np.isnan(values)
-        sizes = (values * self._weights)[known] if amounts else None
-        return with_complement(
-            count_plants(self._plant[known], self._cell[known], sizes, self._size)
-        )
+        x, weights, plant = values[known], observed.weights[known], observed.sample.plant[known]
+        rows[k] = x.size
+        if x.size > 1:
+            mean = weights @ x / weights.sum()
+            squares = weights * (x - mean) ** 2
+            sd = np.sqrt(squares.sum() / weights.sum() * x.size / (x.size - 1))
+            statistics[:, k] = mean, sd, _median(x, weights)
+            plants[:, k] = np.count_nonzero(np.bincount(plant))
+            if k:  # amounts: one plant can dominate a sum of squares that does not dominate the sum
+                plants[:2, k] = [count_plants(plant, amounts=a)[0] for a in (weights * x, squares)]
+    counted = dict(zip(("mean", "sd", "median"), map(Counted, statistics, plants), strict=True))
+    return {"variable": np.array(["productivity", *described]), "rows": rows, **counted}
 
 
-class Tables:
-    """``columns`` by table, and for the disclosure rule ``behind``: the plants in their cells."""
+def _fitted_exit(fit: Estimate) -> dict[str, Table]:
+    """Actual and fitted exit, by productivity decile and by year, in the likelihood's rows."""
+    decisions, fitted = fit.exit.decisions, fit.exit.exit_probability
+    productivity, weights = fit.observed.productivity[decisions.rows], decisions.weights
 
-    def __init__(self, fit: Estimate, laws: FittedLaws, described: Sequence[str]) -> None:
-        self.columns: dict[str, Columns] = {}
-        self.behind: dict[str, Columns] = {}
-        observed = fit.observed
-        self._by_year(observed, described)
-        self._plant_statistics(observed, described)
-        self._exit_rates(fit)
-        self._by_age(observed)
-        self._by_group(fit)
-        self.add("laws_of_motion", _laws_of_motion(laws))
-        if test := _unit_root(laws.series[1]):
-            self.add("unit_root", test)
+    def rates(cells: Cells) -> Table:
+        actual, model = cells.mean(100 * decisions.exits), cells.mean(100 * fitted)
+        return {"rows": cells.rows, "exit_rate": actual, "fitted_exit_rate": model}
 
-    def add(self, name: str, columns: Columns, kept: Any = slice(None), **behind: Any) -> None:
-        self.columns[name] = {label: column[kept] for label, column in columns.items()}
-        if behind:
-            self.behind[f"table_columns/{name}"] = {key: each[kept] for key, each in behind.items()}
+    cuts = np.sort(productivity)[np.arange(1, 10) * productivity.size // 10]
+    deciles = Cells((productivity >= cuts[:, None]).sum(axis=0), 10, weights, decisions.plant)
+    by_decile = {"decile": np.arange(1, 11), "productivity_mean": deciles.mean(productivity)}
 
-    def _by_year(self, observed: Observed, described: Sequence[str]) -> None:
-        years, productivity = observed.years, observed.productivity
-        cells = Cells(observed, observed.period, years.year.size)
-        mean = cells.mean(productivity)
-        count = np.bincount(observed.period, ~np.isnan(productivity))
-        variance = cells.mean((productivity - mean[observed.period]) ** 2)
-        columns = {
-            "year": years.label,
-            "plants": years.plants,
-            "entrants_next_year": years.entrants,
-            "exits": years.exits,
-            "entry_rate": 100 * years.entrants / years.plants,
-            "exit_rate": 100 * years.exits / years.plants,
-            "productivity_mean": mean,
-            "productivity_sd": np.sqrt(variance * count / np.where(count > 1, count - 1, np.nan)),
-            "demand_per_plant": years.demand,
-            "exchange_rate": years.exchange_rate,
-        }
-        measured = _each(
-            ("productivity_mean", "productivity_sd"), with_complement(count.astype(np.intp))
-        )
-        self.add(
-            "by_year",
-            columns,
-            **measured,
-            **_each(("exits", "exit_rate", "demand_per_plant"), cells.rows),
-        )
-        if described:
-            values = {f"total {name}": observed.sample[name] for name in described}
-            totals = {
-                name: cells.mean(each)
-                * np.bincount(observed.period, observed.weights * ~np.isnan(each))
-                for name, each in values.items()
-            }
-            behind = {name: cells.plants(each, amounts=True) for name, each in values.items()}
-            self.add("totals", {"year": years.label, **totals}, **behind)
-
-    def _plant_statistics(self, observed: Observed, described: Sequence[str]) -> None:
-        rows, behind = list[Any](), list[Any]()
-        for name in (None, *described):
-            values = observed.productivity if name is None else observed.sample[name]
-            known = ~np.isnan(values)
-            x, weights, plant = values[known], observed.weights[known], observed.sample.plant[known]
-            if x.size < 2:
-                rows.append([x.size, np.nan, np.nan, np.nan])
-                behind.append([0, 0, 0])
-                continue
-            mean, plants = np.average(x, weights=weights), np.count_nonzero(np.bincount(plant))
-            squares = (x - mean) ** 2
-            sd = np.sqrt(np.average(squares, weights=weights) * x.size / (x.size - 1))
-            rows.append([x.size, mean, sd, _median(x, weights)])
-            if name is None:
-                behind.append([plants] * 3)
-            else:  # one plant can dominate a sum of squares that does not dominate the sum
-                behind.append(
-                    [
-                        *(count_plants(plant, amounts=weights * each)[0] for each in (x, squares)),
-                        plants,
-                    ]
-                )
-        columns = dict(zip(("rows", "mean", "sd", "median"), np.transpose(rows), strict=True))
-        self.add(
-            "plant_statistics",
-            {"variable": np.array(["productivity", *described]), **columns},
-            **dict(zip(("mean", "sd", "median"), np.transpose(behind), strict=True)),
-        )
-
-    def _exit_rates(self, fit: Estimate) -> None:
-        """Actual and fitted exit, by productivity decile and by year, in the likelihood's rows."""
-        observed, decisions, fitted = fit.observed, fit.exit.decisions, fit.exit.exit_probability
-        rows, productivity = decisions.rows, observed.productivity[decisions.rows]
-
-        def rates(cells: Cells) -> Columns:
-            actual, model = (100 * cells.mean(each) for each in (decisions.exits, fitted))
-            return {"rows": cells.rows, "exit_rate": actual, "fitted_exit_rate": model}
-
-        cuts = np.sort(productivity)[np.arange(1, 10) * rows.size // 10]
-        deciles = Cells(observed, (productivity >= cuts[:, None]).sum(axis=0), 10, rows)
-        table = {"productivity_mean": deciles.mean(productivity), **rates(deciles)}
-        behind = _each(table.keys() - {"rows"}, deciles.plants(productivity))
-        self.add("exit_by_productivity", {"decile": np.arange(1, 11), **table}, **behind)
-
-        years = Cells(observed, decisions.year, decisions.periods.size, rows)
-        table = rates(years)
-        variance = years.mean(decisions.weights * fitted * (1 - fitted))
-        variance /= np.bincount(decisions.year, decisions.weights)
-        surprise = (table["exit_rate"] - table["fitted_exit_rate"]) / 100
-        table["gap_in_std_errors"] = surprise / np.sqrt(np.maximum(variance, 1e-300))
-        behind = _each(table.keys() - {"rows"}, with_complement(years.rows))
-        self.add(
-            "exit_by_year", {"year": observed.years.label[decisions.periods], **table}, **behind
-        )
-
-    def _by_age(self, observed: Observed) -> None:
-        age = (observed.sample.age - 1) * observed.sample.step
-        ages = Cells(
-            observed, np.where(np.isnan(age), 5, np.minimum(age / 4, 4)).astype(np.intp), 6
-        )
-        values = {"exit_rate": 100 * observed.exit, "productivity_mean": observed.productivity}
-        means = {name: ages.mean(each) for name, each in values.items()}
-        behind = {name: ages.plants(each) for name, each in values.items()}
-        self.add(
-            "exit_by_age",
-            {"age": np.array(_AGES), "rows": ages.rows, **means},
-            ages.rows > 0,
-            **behind,
-        )
-
-    def _by_group(self, fit: Estimate) -> None:
-        """Entrants, stayers and leavers. A plant seen once is both an entrant and a leaver."""
-        observed, moments = fit.observed, fit.moments
-        new, known = observed.sample.entry == 1, ~np.isnan(observed.productivity)
-        groups = np.array([new, ~new & (observed.exit == 0), observed.exit == 1])
-        weights = groups * (known * observed.weights)
-        total = weights.sum(axis=1)
-        columns = {
-            "group": np.array(["entrants", "stayers", "leavers"]),
-            "rows": groups.sum(axis=1),
-            "rows_with_productivity": (groups & known).sum(axis=1),
-            "productivity_mean": weights
-            @ np.where(known, observed.productivity, 0)
-            / np.where(total > 0, total, np.nan),
-        }
-        plants = [
-            np.count_nonzero(np.bincount(observed.sample.plant[each])) for each in groups & known
-        ]
-        self.add("plant_groups", columns, productivity_mean=np.array(plants))
-        matched = {
-            "moment": np.array(MOMENTS),
-            "data": moments.average(moments.data),
-            "model": moments.average(moments.exact(fit.entry, fit.prospects)),
-            "years": moments.counted.sum(axis=0),
-        }
-        self.add(
-            "entry_moments",
-            matched,
-            **_each(("data", "model"), np.array([0, plants[0], plants[0]])),
-        )
-        if not known.all():
-            cells = Cells(observed, (~known).astype(np.intp), 2)
-            rates = {"rows": cells.rows, "exit_rate": 100 * cells.mean(observed.exit)}
-            columns = {"productivity": np.array(["known", "missing"]), **rates}
-            self.add("missing_productivity", columns, exit_rate=cells.plants(observed.exit))
+    years = Cells(decisions.year, decisions.periods.size, weights)
+    by_year = {"year": fit.observed.years.label[decisions.periods], **rates(years)}
+    variance = years.mean(weights * fitted * (1 - fitted)).values / years.weight
+    surprise = (by_year["exit_rate"].values - by_year["fitted_exit_rate"].values) / 100
+    gap = surprise / np.sqrt(np.maximum(variance, 1e-300))
+    by_year["gap_in_std_errors"] = Counted(gap, years.plants)
+    return {"exit_by_productivity": by_decile | rates(deciles), "exit_by_year": by_year}
 
 
-def first_productivities(observed: Observed) -> Floats:
-    """Quantiles of a normal fit to the earliest plants, which show none of them."""
-    measured = np.bincount(observed.period, ~np.isnan(observed.productivity))
-    mean, sd = observed.productivity_moments(int(np.argmax(measured >= min(10, measured.max()))))
-    return mean + sd * scipy.special.ndtri((np.arange(50) + 0.5) / 50)
+def _by_age_and_coverage(observed: Observed) -> dict[str, Table]:
+    sample, exit = observed.sample, 100 * observed.exit
+    age = (sample.age - 1) * sample.step
+    band = np.where(np.isnan(age), 5, np.minimum(age / 4, 4)).astype(np.intp)
+    seen = np.bincount(band, minlength=_AGES.size) > 0
+    ages = Cells(np.cumsum(seen)[band] - 1, seen.sum(), observed.weights, sample.plant)
+    means = {"exit_rate": ages.mean(exit), "productivity_mean": ages.mean(observed.productivity)}
+    tables = {"exit_by_age": {"age": _AGES[seen], "rows": ages.rows, **means}}
+    if (missing := np.isnan(observed.productivity)).any():
+        cells = Cells(missing.astype(np.intp), 2, observed.weights, sample.plant)
+        rates = {"rows": cells.rows, "exit_rate": cells.mean(exit)}
+        tables["missing_productivity"] = {"productivity": np.array(["known", "missing"]), **rates}
+    return tables
 
 
-def _each(names: Collection[str], plants: np.ndarray) -> dict[str, Any]:
-    return dict.fromkeys(sorted(names), plants)
+def _entrants(fit: Estimate) -> dict[str, Table]:
+    """Beside stayers and leavers, and beside the model's. A plant seen once enters and leaves."""
+    observed, model = fit.observed, fit.entry_model
+    new, known = observed.sample.entry == 1, ~np.isnan(observed.productivity)
+    groups = np.array([new, ~new & (observed.exit == 0), observed.exit == 1])
+    weights = groups * (known * observed.weights)
+    total = weights.sum(axis=1)
+    means = weights @ np.where(known, observed.productivity, 0) / np.where(total, total, np.nan)
+    plants = np.array([count_plants(observed.sample.plant[each])[0] for each in groups & known])
+    by_group = {
+        "group": np.array(["entrants", "stayers", "leavers"]),
+        "rows": groups.sum(axis=1),
+        "rows_with_productivity": (groups & known).sum(axis=1),
+        "productivity_mean": Counted(means, plants),
+    }
+    rate_first, behind = [2, 0, 1], plants[0] * np.array([0, 1, 1])
+    moments = {
+        "moment": np.array(MOMENTS)[rate_first],
+        "data": Counted(model.average(model.data)[rate_first], behind),
+        "model": Counted(model.average(fit.moments)[rate_first], behind),
+        "years": model.counted.sum(axis=0)[rate_first],
+    }
+    return {"plant_groups": by_group, "entry_moments": moments}
+
+
+def _estimates(fit: Estimate, uncertainty: Uncertainty | None) -> dict[str, Table]:
+    """Marginal effects, each kind of standard error, and how the searches ended."""
+    options, fields = fit.options, economy_fields(fit.names, fit.values)
+    errors = dict.fromkeys(reversed(COV_TYPES), np.full(fit.values.size + 3, np.nan))
+    if uncertainty:
+        errors = {name: uncertainty.covariances[name].errors for name in errors}
+    effects = {
+        "state": np.array(["productivity", "demand_per_plant", "exchange_rate"]),
+        "effect_on_profit": np.array([fields[name] for name in PROFIT[:3]]),
+        "effect_on_exit_rate": marginal_effects(fit, fit.exit.outlook[None])[0],
+        "std_error": errors[options.cov_type][-3:],
+    }
+    held = np.array([name in options.fixed for name in fit.names])
+    kinds = ["robust"] if options.weights else errors  # the others need a simple random sample
+    by_kind = {name: np.where(held, np.nan, errors[name][: held.size]) for name in kinds}
+    by_parameter = {"parameter": np.array(fit.names), **by_kind}
+    tables: dict[str, Table] = {"marginal_effects": effects, "standard_errors": by_parameter}
+    if fit.match and len(fit.match.ends) > 1:
+        tables["entry_searches"] = fit.match.table([x for x in ENTRY if x not in options.fixed])
+    if isinstance(fit.exit, TypedFit) and fit.exit.comparison is not None:
+        tables["types"] = {k: x.to_numpy() for k, x in fit.exit.comparison.reset_index().items()}
+    return tables
 
 
 def _median(values: Floats, weights: Floats) -> float:
     if np.ptp(weights) == 0:
         return float(np.median(values))
     order = np.argsort(values)
-    return float(
-        np.interp(weights.sum() / 2, weights[order].cumsum() - weights[order] / 2, values[order])
-    )
+    below = weights[order].cumsum() - weights[order] / 2
+    return float(np.interp(weights.sum() / 2, below, values[order]))
 
 
-def _laws_of_motion(laws: FittedLaws) -> Columns:
-    errors = np.sqrt(np.concatenate([np.diag(law.covariance.matrix) for law in laws.each]))
+def _laws_of_motion(laws: Laws) -> Table:
+    errors = np.concatenate([law.covariance.errors for law in laws.each])
     return {
         "coefficient": np.array([name for law in laws.each for name in law.names]),
         "estimate": np.concatenate([law.values for law in laws.each]),
@@ -244,26 +238,27 @@ def _laws_of_motion(laws: FittedLaws) -> Columns:
     }
 
 
-def _unit_root(exchange_rate: Floats) -> Columns | None:
+def _unit_root(exchange_rate: Floats) -> dict[str, Table]:
     """Dickey and Fuller's (1979) test, with a constant and MacKinnon's (2010) critical value.
 
-    None if the series is too short, or too regular, to test.
+    There is no table if the series is too short, or too regular, to test.
     """
     change = np.diff(exchange_rate)
     known = ~np.isnan(change)
     try:
         fit = regress(change[known], [exchange_rate[:-1][known]], what="the unit-root test")
     except EstimationError:
-        return None
+        return {}
     if fit.residual_sd < 1e-12:
-        return None
+        return {}
     statistic = fit.coefficients[1] / np.sqrt(fit.covariance[1, 1])
     critical = np.polyval([-40.04, -4.234, -2.8903, -2.86154], 1 / known.sum())
-    return {
-        "series": np.array(["exchange_rate"]),
-        "persistence": np.array([1 + fit.coefficients[1]]),
-        "dickey_fuller": np.array([statistic]),
-        "critical_value_5_percent": np.array([critical]),
-        "random_walk_rejected": np.array([statistic < critical]),
-        "observations": np.array([known.sum()]),
+    row = {
+        "series": "exchange_rate",
+        "persistence": 1 + fit.coefficients[1],
+        "dickey_fuller": statistic,
+        "critical_value_5_percent": critical,
+        "random_walk_rejected": statistic < critical,
+        "observations": known.sum(),
     }
+    return {"unit_root": {name: np.array([value]) for name, value in row.items()}}

@@ -1,7 +1,8 @@
 """Standard errors by the delta method, through production, the laws of motion and both stages.
 
-Sampling error enters through some *inputs*: stage one's estimates at given laws, the laws, the
-moments of entry, and the last year's productivity. One Jacobian carries them to every estimate.
+Sampling error enters through some *inputs*: stage one's estimates at given laws, the moments of
+entry, the laws, and the last year's productivity. Each stands where the value that it chiefly moves
+does among an estimate's, and one Jacobian carries them to all.
 
 The inputs err for two reasons. Plants are a sample: each adds its influence, and those are
 clustered. Years are a sample too: each has a residual in exit, in the three moments of entry, and
@@ -10,88 +11,77 @@ plant. Their covariance is estimated from the years, with Student's t (Donald an
 the years' means are taken out of the plants' influence so that nothing counts twice.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
-from firmext.estimation.covariance import Covariance
-from firmext.estimation.matching import covariance_of_means, response
-from firmext.estimation.optimize import forward_jacobian
-from firmext.estimation.two_step import EarlierStep
+from firmext.estimation.covariance import Covariance, correlation_root, from_years
+from firmext.estimation.matching import covariance_of_means
+from firmext.estimation.matching import response as response_to_gaps
+from firmext.estimation.two_step import EarlierStep, response, two_step
 from firmext.estimation.weights import Weights
 from firmext.kernels.logit import logistic
-from firmext.models.turnover.entry import IDENTIFIED_BY, yearly_moments
+from firmext.models.turnover.entry import EntryModel, yearly_moments
 from firmext.models.turnover.estimate import Estimate
 from firmext.models.turnover.exit import Decisions
-from firmext.models.turnover.laws import FittedLaws, productivity_law
-from firmext.models.turnover.options import COV_TYPES, TurnoverOptions
-from firmext.models.turnover.primitives import BELIEVED_LAWS, ENTRY, LAWS, PROFIT
-from firmext.records import Floats
+from firmext.models.turnover.grid import DEMAND_LAW
+from firmext.models.turnover.laws import productivity_law
+from firmext.models.turnover.options import COV_TYPES
+from firmext.models.turnover.primitives import ENTRY, LAWS, PROFIT
+from firmext.records import Floats, Ints
 
 _STEP = 1e-5  # of a standard error
-
-
-class YearlyResidual(NamedTuple):
-    values: Floats  #: on the laws' calendar, NaN where there is none
-    loading: Floats  #: (years, inputs): what a unit of each year's residual does
-    degrees: float
+#: The laws whose error each of the simpler kinds of standard error carries.
+_CARRIED_LAWS = {"known_laws": (), "demand_law": DEMAND_LAW[:3], "all_laws": LAWS}
 
 
 class Uncertainty:
-    """Covariances of an estimate's ``values``, followed by three marginal effects on exit."""
+    """The errors of an estimate's ``values``, followed by three marginal effects on exit."""
 
-    def __init__(
-        self,
-        fit: Estimate,
-        laws: FittedLaws,
-        options: TurnoverOptions,
-        weights: Weights,
-        carried: EarlierStep | None,
-    ) -> None:
-        """``carried`` is the production function's error, if productivity came from one."""
-        self._fit, self._laws, self._options = fit, laws, options
-        self._weights, self.carried = weights, carried
-        ends = np.cumsum([0, fit.exit.values.size, len(LAWS), 3, 2])
-        self._own, self._of_laws, self._gaps, self._initial = map(slice, ends[:-1], ends[1:])
+    def __init__(self, fit: Estimate, weights: Weights, production: EarlierStep | None) -> None:
+        self._fit, self.production = fit, production
+        ends = np.cumsum([0, fit.exit.values.size, len(ENTRY), len(LAWS), 2])
+        self._exit, self._entry, self._laws, self._initial = map(slice, ends[:-1], ends[1:])
         self._size = int(ends[-1])
-        self._law_covariance = scipy.linalg.block_diag(
-            *(law.covariance.matrix for law in laws.each)
-        )
-        self._model_moments = fit.moments.exact(fit.entry, fit.prospects)
+        self._law_covariance = np.zeros((self._size, self._size))
+        for law in fit.laws.each:
+            block = slice(self._place(law.names[0]), self._place(law.names[-1]) + 1)
+            self._law_covariance[block, block] = law.covariance.matrix
 
-        # The laws are nudged along their own errors, in which no two steps nearly cancel.
-        moving = np.flatnonzero(np.diag(self._law_covariance)[: len(BELIEVED_LAWS)] > 0)
-        nudges = np.zeros((moving.size, len(LAWS)))
-        nudges[:, moving] = (
-            _STEP * np.linalg.cholesky(self._law_covariance[np.ix_(moving, moving)]).T
-        )
-        at = np.array([fit.laws[name] for name in LAWS])
-        nearby = [dict(zip(LAWS, each, strict=True)) for each in at + nudges]
-        self._linear = fit.exit.linearised(
-            [fit.grid.model(each, options.discount) for each in nearby]
-        )
+        # The laws that plants use are nudged along their errors, so no two steps nearly cancel.
+        moving = np.flatnonzero(np.diag(self._law_covariance)[: self._place("market_constant")] > 0)
+        steps, block = np.zeros((self._size, self._size)), np.ix_(moving, moving)
+        steps[block] = _STEP * np.linalg.cholesky(self._law_covariance[block]).T
+        nearby = (fit.values[: self._size] + steps)[moving, self._laws]
+        laws = [dict(zip(LAWS, each, strict=True)) for each in nearby]
+        self._linear = fit.exit.linearised([fit.grid.model(x, fit.options.discount) for x in laws])
         self.convergence = self._linear.convergence
-        self._jacobian = self._derivatives(at, nudges, moving)
+        self._jacobian = self._derivatives(steps, moving)
 
-    def covariance(self, cov_type: str) -> Covariance:
-        if cov_type != "robust":
-            return Covariance(self._from_information(cov_type), COV_TYPES[cov_type])
-        plants, years = self.sources("robust")
-        stages = " and in productivity" * (self.carried is not None)
-        total = plants.plus(years)
-        matrix = total.matrix.copy()
-        for place in self._unbounded:
-            matrix[place], matrix[:, place], matrix[place, place] = np.nan, np.nan, np.inf
-        return replace(total, matrix=matrix, description=total.description + stages)
+        decisions, probability = fit.exit.decisions, fit.exit.exit_probability
+        #: Each row's weighted residual in staying, and each year's binomial variance.
+        self._surprises = decisions.weights * (probability - decisions.exits)
+        variances = decisions.weights * probability * (1 - probability)
+        self._variances = np.bincount(decisions.year, variances) + 1e-300
+        self._gaps = fit.entry_model.data - fit.moments
+        self._simulation_noise = 1 + 1 / (fit.options.simulations or np.inf)
+        self._effects, self._residuals, self._fitted = self._yearly_shocks()
+        self._degrees = (~np.isnan(self._residuals)).sum(axis=1) - self._fitted
+        self._sources = self._from_plants(weights), self._from_years()
+        #: By ``cov_type``.
+        self.covariances = self._from_information() | {"robust": self._robust()}
 
-    def sources(self, cov_type: str) -> tuple[Covariance, ...]:
-        """Independent parts of the covariance, which the draws for bands take one by one."""
-        return self._robust if cov_type == "robust" else (self.covariance(cov_type),)
+    def joint_errors(self) -> tuple[Floats, Floats]:
+        """What independent sources of error do to the values, a row each, and each one's degrees
+        of freedom. The draws for bands take them one by one.
+        """
+        cov_type, size = self._fit.options.cov_type, self._fit.values.size
+        rows, degrees = [], []
+        for part in self._sources if cov_type == "robust" else [self.covariances[cov_type]]:
+            varies, sd, root = correlation_root(np.nan_to_num(part.matrix[:size, :size]))
+            rows.append(root * sd @ np.eye(size)[varies])
+            degrees += [np.median(part.degrees[varies])] * varies.size if varies.size else []
+        return np.vstack(rows), np.array(degrees)
 
     def ratio_moments(self) -> Floats | None:
         """For Fieller's intervals: each parameter's covariance with the relative error in
@@ -100,234 +90,168 @@ class Uncertainty:
         Exit shows what this year's demand is worth, and that is demand_effect times how long demand
         lasts. So the effect is a ratio, and exchange_rate_effect and fixed_cost move with it.
         """
-        fit, law, fixed = self._fit, self._laws.each[1], self._options.fixed
+        names, law, fixed = self._fit.names, self._fit.laws.demand, self._fit.options.fixed
         through_rate = "exchange_rate_effect" in fixed and law.values[2] != 0
-        if self._options.cov_type != "robust" or "demand_effect" in fixed or through_rate:
+        if self._fit.options.cov_type != "robust" or "demand_effect" in fixed or through_rate:
             return None
-        size = len(fit.names)
-        place = size + LAWS.index("demand_persistence")
-        row = np.add(*(each.matrix[place] for each in self._robust)) / (law.persistence or 1e-9)
-        divided = [name.partition("[")[0] in PROFIT[1:] and name not in fixed for name in fit.names]
-        return (
-            np.array([row[:size], np.full(size, row[place] / (law.persistence or 1e-9))]) * divided
-        )
+        place, persistence = self._place("demand_persistence"), law.persistence or 1e-9
+        row = np.add(*(each.matrix[place] for each in self._sources)) / persistence
+        divided = [name.partition("[")[0] in PROFIT[1:] and name not in fixed for name in names]
+        return np.array([row[: len(names)], [row[place] / persistence] * len(names)]) * divided
 
     def common_shocks(self) -> tuple[Floats, float]:
         """What the years' shocks to exit add to the plants' own sampling error, as independent
         rows, with the degrees of freedom.
         """
-        residual, weights = self._exit_residual, self._fit.exit.decisions.weights
-        variance = np.nansum(residual.values**2) / max(residual.degrees, 1)
+        weights, degrees = self._fit.exit.decisions.weights, max(self._degrees[0], 1)
+        variance = np.nansum(self._residuals[0] ** 2) / degrees
         excess = max(variance - weights @ weights / weights.sum(), 0)
-        rows = np.sqrt(excess) * residual.loading @ self._jacobian[: self._fit.values.size].T
-        return rows, max(residual.degrees, 1)
+        effects = self._jacobian[: self._fit.values.size] @ self._effects[:, 0]
+        return np.sqrt(excess) * effects.T, degrees
 
-    def _derivatives(self, laws: Floats, nudges: Floats, moving: np.ndarray) -> Floats:
-        """Of the values and marginal effects, a row each, in the inputs."""
-        fit, linear, size = self._fit, self._linear, self._fit.exit.values.size
-        # A case for each of stage one's parameters, and for each nudge of the laws.
-        steps = _STEP * np.sqrt(np.diag(linear.inverse_information))
-        own = np.vstack([np.diag(steps), linear.by_law])
-        outlook = np.tensordot(own, linear.outlook[:size], 1)
-        outlook[size:] += linear.outlook[size:]
-        outlook += fit.exit.outlook
-        moved_laws = np.vstack([np.zeros((size, len(LAWS))), nudges])
-        by_case = dict(zip(LAWS, (laws + moved_laws).T[:, :, None], strict=True))
-        prospects = fit.moments.prospects(outlook[..., 2:], outlook[..., 0], by_case)
+    def _place(self, coefficient: str) -> int:
+        return self._laws.start + LAWS.index(coefficient)
 
-        def averages(entry: Floats) -> Floats:
-            return fit.moments.average(fit.moments.exact(entry, fit.prospects))
+    def _derivatives(self, steps: Floats, laws: Ints) -> Floats:
+        """Of the values and marginal effects, a row each, in the inputs.
 
-        def shares(entry: Floats) -> Floats:
-            return fit.moments.candidate_shares(entry, fit.prospects)
+        ``steps`` has a case for each input, and holds the nudges of these ``laws``. The parameters
+        get theirs here, and the last case, which moves nothing, is the one to compare with.
+        """
+        fit, linear = self._fit, self._linear
+        free = np.array([name not in fit.options.fixed for name in ENTRY])
+        own = _STEP * np.sqrt(np.diag(linear.inverse_information))
+        steps[self._exit, self._exit] = np.diag(own)
+        steps[self._entry, self._entry] = np.diag(1e-7 * np.maximum(np.abs(fit.entry), 1) * free)
+        moves, outlooks = steps.copy(), np.repeat(fit.exit.outlook[None], self._size, axis=0)
+        moves[laws, self._exit] = linear.by_law
+        outlooks[laws] += linear.outlook_by_law
+        outlooks[self._exit] += own[:, None, None] * linear.outlook_by_parameter
+        values = fit.values[: self._size] + moves
 
         # Simulated moments are step functions, so the derivatives always come from the exact ones.
-        free = np.flatnonzero([name not in self._options.fixed for name in ENTRY])
-        matched, on_entry = fit.moments.average(self._model_moments), np.zeros((3, 3))
-        used = np.ix_(IDENTIFIED_BY[free], free)
-        if free.size:
-            on_entry[used] = -response(forward_jacobian(averages, fit.entry, matched)[used]).T
-        gaps = matched - fit.moments.average(fit.moments.exact(fit.entry, prospects))
-        entry, candidates = np.nan_to_num(gaps) @ on_entry, shares(fit.entry)
-        on_shares = forward_jacobian(shares, fit.entry, candidates).T
-        effects = marginal_effects(fit, np.vstack([fit.exit.outlook[None], outlook]))
-        changes = np.hstack(
-            [
-                own,
-                entry,
-                moved_laws,
-                np.zeros((len(own), 2)),
-                fit.moments.candidate_shares(fit.entry, prospects) - candidates + entry @ on_shares,
-                outlook[..., 1] - fit.exit.outlook[:, 1],
-                effects[1:] - effects[0],
-            ]
+        law = values[:, self._laws][:, :3]
+        cases = EntryModel(fit.observed, fit.grid, fit.options, outlooks, law)
+        moments, shares = cases.exact(values[:, self._entry])
+        moments, effects = (
+            fit.entry_model.average(moments)[:, free],
+            marginal_effects(fit, outlooks),
         )
-        jacobian = np.zeros((self._size, changes.shape[1]))
-        jacobian[self._own] = changes[:size] / np.where(steps > 0, steps, np.inf)[:, None]
-        first = size + 3 + len(LAWS)  # where the initial productivity stands among the values
-        jacobian[self._of_laws, size + 3 : first] = np.eye(len(LAWS))
-        jacobian[size + moving] = np.linalg.solve(nudges[:, moving], changes[size:])
-        jacobian[self._gaps, size : size + 3] = on_entry
-        jacobian[self._gaps, first + 2 : first + 2 + candidates.size] = on_entry @ on_shares
-        jacobian[self._initial, first : first + 2] = np.eye(2)
-        if self.carried is not None:  # the mean state moves with the level of productivity
+        outcomes = np.hstack([shares, outlooks[..., 1], effects, moments])
+        changes = np.hstack([moves, outcomes - outcomes[-1]])
+        jacobian, moved = np.eye(*changes.shape), np.flatnonzero(np.diag(steps))
+        jacobian[: self._laws.start] = 0  # which is left only for a parameter that is held
+        jacobian[moved] = np.linalg.solve(steps[np.ix_(moved, moved)], changes[moved])
+
+        # So far the entry parameters were inputs. In fact they move to keep the moments matched.
+        jacobian, on_moments = np.hsplit(jacobian, [changes.shape[1] - free.sum()])
+        if (entry := self._entry.start + np.flatnonzero(free)).size:
+            matching = -response_to_gaps(on_moments[entry].T).T @ jacobian[entry]
+            jacobian -= on_moments @ matching
+            jacobian[entry] = matching
+        if self.production:  # the mean state moves with the level of productivity
             shifted = marginal_effects(fit, fit.exit.outlook[None], shift=1e-4)[0]
-            jacobian[self._initial.start, -3:] = (shifted - effects[0]) / 1e-4
+            jacobian[self._initial.start, -3:] = (shifted - effects[-1]) / 1e-4
         return jacobian.T
 
-    def _from_information(self, cov_type: str) -> Floats:
+    def _from_information(self) -> dict[str, Covariance]:
         """As if the model were true, productivity known, and every step's error independent."""
-        inputs, laws = np.zeros((self._size, self._size)), self._law_covariance
-        inputs[self._own, self._own] = self._linear.inverse_information
-        in_demand = np.isin(LAWS, BELIEVED_LAWS[3:6]) & (cov_type == "demand_law")
-        inputs[self._of_laws, self._of_laws] = laws * (
-            1 if cov_type == "all_laws" else np.outer(in_demand, in_demand)
-        )
-        gaps = covariance_of_means(self._fit.moments.data - self._model_moments)
-        inputs[self._gaps, self._gaps] = np.nan_to_num(gaps) * self._simulation_noise
-        return self._jacobian @ inputs @ self._jacobian.T
+        own, found = np.zeros((self._size, self._size)), {}
+        own[self._exit, self._exit] = self._linear.inverse_information
+        gaps = np.nan_to_num(covariance_of_means(self._gaps))
+        own[self._entry, self._entry] = gaps * self._simulation_noise
+        for cov_type, names in _CARRIED_LAWS.items():
+            carried = np.zeros(self._size)
+            carried[list(map(self._place, names))] = 1
+            inputs = own + self._law_covariance * np.outer(carried, carried)
+            matrix = self._jacobian @ inputs @ self._jacobian.T
+            found[cov_type] = Covariance(matrix, COV_TYPES[cov_type])
+        return found
 
-    @cached_property
-    def _robust(self) -> tuple[Covariance, Covariance]:
-        influence = self._plants_influence()
-        outside = np.zeros((self._size, self._size))
-        if self.carried is not None:
-            assert self.carried.influence is not None
-            assert self.carried.outside is not None
-            on_inputs = self._through_productivity(self.carried.response.T)
-            influence += self.carried.influence @ on_inputs
-            outside = on_inputs.T @ self.carried.outside.matrix @ on_inputs
-        plants = self._weights.covariance(influence)
-        plants = replace(
-            plants, matrix=self._jacobian @ (plants.matrix + outside) @ self._jacobian.T
-        )
+    def _robust(self) -> Covariance:
+        """A parameter is unbounded if it rests on a yearly residual with no degree of freedom."""
+        total = Covariance.plus(*self._sources)
+        resting = (*PROFIT[1:], "entry_cost"), *((name,) for name in ENTRY)
+        few = [name for k, names in enumerate(resting) if self._degrees[k] < 1 for name in names]
+        for place, name in enumerate(self._fit.names):
+            if name.partition("[")[0] in few:
+                total.matrix[place] = total.matrix[:, place] = np.nan
+                total.matrix[place, place] = np.inf
+        stages = " and in productivity" if self.production else ""
+        return replace(total, description=total.description + stages)
 
-        residuals = [each for each in self._yearly_residuals if each.degrees >= 1]
-        scaled = [np.nan_to_num(each.values) / np.sqrt(each.degrees) for each in residuals]
-        scaled_matrix = np.reshape(scaled, (len(residuals), self._laws.series.shape[1]))
-        loadings = np.reshape(
-            [each.loading for each in residuals], (*scaled_matrix.shape, self._size)
-        )
-        mixed = np.tensordot(scaled_matrix @ scaled_matrix.T, loadings, 1)
-        matrix = np.tensordot(loadings, mixed, ((0, 1), (0, 1)))
-        degrees = np.full(self._size, np.inf)
-        for each in residuals:
-            degrees[each.loading.any(axis=0)] = each.degrees
-        for name, law in zip(
-            ("demand_sd", "exchange_rate_sd", "market_sd"), self._laws.each[1:], strict=True
-        ):
-            place = self._of_laws.start + LAWS.index(name)
-            matrix[place, place] = law.covariance.matrix[-1, -1]
-            degrees[place] = law.covariance.degrees_of_freedom
-        return plants, Covariance(matrix, COV_TYPES["robust"], degrees).through(self._jacobian)
-
-    def _plants_influence(self) -> Floats:
+    def _from_plants(self, weights: Weights) -> Covariance:
         observed, decisions = self._fit.observed, self._fit.exit.decisions
         influence = np.zeros((decisions.n_plants, self._size))
-        residuals, variances = self._surprises
-        through_means = (self._linear.by_year / variances[:, None]).T.take(decisions.year, axis=1)
-        influence[:, self._own] = self._linear.influence - decisions.by_plant(
-            through_means * residuals
-        )
-        law, later = self._laws.each[0], np.flatnonzero(observed.sample.has_lag)
+        by_year = (self._linear.by_year.T / self._variances).take(decisions.year, axis=1)
+        through_means = decisions.by_plant(by_year * self._surprises)
+        influence[:, self._exit] = self._linear.influence - through_means
+        law, later = self._fit.laws.productivity, np.flatnonzero(observed.sample.has_lag)
         if law.estimated.any():
             now, before = observed.productivity[later], observed.productivity[later - 1]
             by_pair = law.influence(now, before, weights=observed.weights[later])
             plant = observed.sample.plant[later]
-            for place, column in enumerate(by_pair.T, self._of_laws.start):
+            for place, column in enumerate(by_pair.T, self._laws.start):
                 influence[:, place] = np.bincount(plant, column, decisions.n_plants)
-        return influence
+        earlier = [self._on_inputs(self.production)] if self.production else []
+        return two_step(influence, earlier, weights.covariance).through(self._jacobian)
 
-    def _through_productivity(self, directions: Floats) -> Floats:
-        """The inputs' derivatives in the production function's parameters, a row each."""
-        fit, known = self._fit, self._options.laws
+    def _on_inputs(self, production: EarlierStep) -> EarlierStep:
+        """The production function, with the inputs' response in the place of productivity's."""
+        fit, directions = self._fit, production.response
 
-        def inputs(productivity: Floats) -> Floats:
+        def inputs(move: Floats) -> Floats:
+            productivity = fit.observed.productivity + directions @ move
             observed = replace(fit.observed, productivity=productivity)
             score = fit.exit.score(Decisions(observed, fit.grid, observed.weights))
-            return np.concatenate(
-                [
-                    self._linear.inverse_information @ score,
-                    np.pad(
-                        productivity_law(observed, known, observed.weights).values,
-                        (0, len(LAWS) - 3),
-                    ),
-                    np.nan_to_num(fit.moments.average(yearly_moments(observed))),
-                    observed.productivity_moments(observed.last_period),
-                ]
-            )
+            moments = np.nan_to_num(fit.entry_model.average(yearly_moments(observed)))
+            law = productivity_law(observed, fit.options.laws, observed.weights).values
+            initial = observed.productivity_moments(observed.last_period)
+            own = self._linear.inverse_information @ score
+            return np.concatenate([own, moments, law, np.zeros(len(LAWS) - law.size), initial])
 
-        at = fit.observed.productivity
-        steps, centre = 1e-6 / (np.abs(directions).max(axis=1) + 1e-300), inputs(at)
-        pairs = zip(directions, np.minimum(steps, 1e100), strict=True)
-        return np.array([(inputs(at + step * each) - centre) / step for each, step in pairs])
+        sizes = 1e-3 / np.maximum(np.abs(directions).max(axis=0), 1e-100)
+        assert production.outside is not None
+        outside = Covariance(production.outside.matrix, "")
+        return EarlierStep(response(inputs, 0 * sizes, sizes), production.influence, outside)
 
-    @cached_property
-    def _surprises(self) -> tuple[Floats, Floats]:
-        """Each row's weighted residual in staying, and each year's binomial variance."""
-        decisions, probability = self._fit.exit.decisions, self._fit.exit.exit_probability
-        variances: np.ndarray = np.bincount(
-            decisions.year, decisions.weights * probability * (1 - probability)
-        )
-        return decisions.weights * (probability - decisions.exits), variances + 1e-300
+    def _from_years(self) -> Covariance:
+        usable = self._degrees >= 1
+        shocks = from_years(self._effects[:, usable], self._residuals[usable], self._fitted[usable])
+        matrix, degrees = shocks.matrix, shocks.degrees
+        for law in self._fit.laws.each[1:]:  # the s.d. of its shock errs apart from the rest
+            place = self._place(law.names[-1])
+            matrix[place, place] = law.covariance.matrix[-1, -1]
+            degrees[place] = law.covariance.degrees_of_freedom
+        return Covariance(matrix, COV_TYPES["robust"], degrees).through(self._jacobian)
 
-    @cached_property
-    def _exit_residual(self) -> YearlyResidual:
-        decisions, (residuals, variances) = self._fit.exit.decisions, self._surprises
-        fitted = sum(name not in self._options.fixed for name in PROFIT[1:])
-        sd = np.sqrt(variances)
-        values = np.bincount(decisions.year, residuals) / sd
-        loading = self._linear.by_year / sd[:, None]
-        return self._on_calendar(
-            decisions.periods + self._laws.lead, values, loading, self._own, fitted
-        )
+    def _yearly_shocks(self) -> tuple[Floats, Floats, Ints]:
+        """The six series, on the calendar of the laws, as ``from_years`` takes them."""
+        fit, history, decisions = self._fit, self._fit.observed.history, self._fit.exit.decisions
+        residuals = np.full((6, history.market.size), np.nan)
+        effects, fitted = np.zeros((self._size, *residuals.shape)), np.ones(6, dtype=np.intp)
 
-    @cached_property
-    def _yearly_residuals(self) -> list[YearlyResidual]:
-        found, laws = [self._exit_residual], self._laws
-        years = np.flatnonzero(self._fit.observed.years.entering) + laws.lead
-        for place, gaps in enumerate(
-            (self._fit.moments.data - self._model_moments).T, self._gaps.start
-        ):
-            known = ~np.isnan(gaps)
-            count = max(known.sum(), 1)
-            loading = np.full((known.sum(), 1), np.sqrt(self._simulation_noise) / count)
-            centred = gaps[known] - gaps[known].sum() / count
-            found.append(self._on_calendar(years[known], centred, loading, [place], 1))
-        for law, series in ((laws.each[1], laws.series[0]), (laws.each[3], laws.series[2])):
-            if (estimated := np.flatnonzero(law.estimated[:-1])).size:
-                columns = np.column_stack([np.ones(series.size), series, laws.series[1]])[:-1]
-                residuals = series[1:] - columns @ law.values[:-1]
-                years = np.flatnonzero(~np.isnan(residuals))
-                loading = np.linalg.pinv(columns[years][:, estimated]).T
-                places = self._of_laws.start + LAWS.index(law.names[0]) + estimated
-                found.append(
-                    self._on_calendar(years, residuals[years], loading, places, estimated.size)
-                )
-        return found
+        years, sd = decisions.periods + history.lead, np.sqrt(self._variances)
+        residuals[0, years] = np.bincount(decisions.year, self._surprises) / sd
+        effects[self._exit, 0, years] = self._linear.by_year.T / sd
+        fitted[0] = sum(name not in fit.options.fixed for name in PROFIT[1:])
 
-    def _on_calendar(
-        self, years: np.ndarray, values: Floats, loading: Floats, places: Any, fitted: int
-    ) -> YearlyResidual:
-        count = self._laws.series.shape[1]
-        whole = YearlyResidual(
-            np.full(count, np.nan), np.zeros((count, self._size)), years.size - fitted
-        )
-        whole.values[years] = values
-        whole.loading[years[:, None], np.arange(self._size)[places]] = loading
-        return whole
+        entering = np.flatnonzero(fit.observed.years.entering) + history.lead
+        for k, gaps in enumerate(self._gaps.T):
+            if (known := ~np.isnan(gaps)).any():
+                residuals[1 + k, entering] = gaps - gaps[known].mean()
+                effect = np.sqrt(self._simulation_noise) / known.sum()
+                effects[self._entry.start + k, 1 + k, entering[known]] = effect
 
-    @property
-    def _unbounded(self) -> list[int]:
-        """The parameters that rest on a yearly residual with no degree of freedom."""
-        resting = [(*PROFIT[1:], "entry_cost"), *([name] for name in np.roll(ENTRY, 1))]
-        pairs = zip(resting, self._yearly_residuals, strict=False)
-        names = {name for each, residual in pairs if residual.degrees < 1 for name in each}
-        return [at for at, name in enumerate(self._fit.names) if name.partition("[")[0] in names]
-
-    @property
-    def _simulation_noise(self) -> float:
-        return 1 + 1 / self._options.simulations if self._options.simulations else 1
+        laws = (fit.laws.demand, history.demand), (fit.laws.market, history.market)
+        for k, (law, series) in enumerate(laws, 4):
+            columns = np.column_stack([np.ones(series.size), series, history.exchange_rate])[:-1]
+            residuals[k, :-1] = series[1:] - columns @ law.values[:-1]
+            years, estimated = np.flatnonzero(~np.isnan(residuals[k])), law.estimated[:-1]
+            places = self._place(law.names[0]) + np.flatnonzero(estimated)
+            effects[places[:, None], k, years] = np.linalg.pinv(columns[years][:, estimated])
+            fitted[k] = places.size
+        return effects, residuals, fitted
 
 
 def marginal_effects(fit: Estimate, outlooks: Floats, shift: float = 0.0) -> Floats:

@@ -8,8 +8,9 @@ import pytest
 import firmext as fx
 from firmext.dynamic.choice_model import averaged
 from firmext.dynamic.npl import npl
-from firmext.models.turnover.entry import EntryMoments
+from firmext.models.turnover.entry import EntryModel
 from firmext.models.turnover.observed import Years
+from firmext.models.turnover.primitives import PRODUCTIVITY_LAW
 
 pytestmark = [pytest.mark.usefixtures("isa"), pytest.mark.filterwarnings("ignore:Tauchen's grid")]
 
@@ -75,14 +76,12 @@ def test_values_off_the_grid(interpolation, expected):
 def test_entry_moments():
     one = np.ones(1)
     years = Years(one, one, 200 * one, one, one, np.log(200) - 0.5 * one, -0.12 * one, one > 0)
-    sample = SimpleNamespace(entry=0 * one)
-    observed = SimpleNamespace(
-        years=years, sample=sample, weights=one, period=np.array([0]), productivity=one
-    )
-    moments = EntryMoments(observed, ECONOMY._grid(), 75, "logit")
-    prospects = moments.prospects(ECONOMY.solve().stay_value.reshape(1, -1), one, ECONOMY.laws)
-    exact = moments.exact([8.812, 0.779, 3.379], prospects)
-    assert_close(exact[0], [11.6729864958, 9.1721532965, 0.8288550046])
+    options = SimpleNamespace(potential_entrants=75, entry_rule="logit")
+    outlook = np.append([1, 1], ECONOMY.solve().stay_value)[None]
+    law = ECONOMY._values(PRODUCTIVITY_LAW)
+    model = EntryModel(SimpleNamespace(years=years), ECONOMY._grid(), options, outlook, law)
+    moments, _ = model.exact(np.array([8.812, 0.779, 3.379]))
+    assert_close(moments[0], [9.1721532965, 0.8288550046, 11.6729864958])
 
 
 def test_npl():

@@ -6,8 +6,8 @@ import pytest
 import firmext as fx
 from firmext.dynamic.discretise import cell_masses
 from firmext.models.turnover import equilibrium
+from firmext.models.turnover.bands import Sampler
 from firmext.models.turnover.equilibrium import Plants, Scenario, Shocks
-from firmext.models.turnover.solve import stay_values
 from tests.models.turnover import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::firmext.FirmextWarning")
@@ -86,7 +86,7 @@ def test_the_quick_solver_agrees_with_the_general_one(changes):
         found = (
             plants.values.value[..., : shape[0]].transpose(0, 3, 2, 1).reshape(-1, np.prod(shape))
         )
-        np.testing.assert_allclose(found, stay_values(economy, beliefs)[0], atol=1e-10)
+        np.testing.assert_allclose(found, economy._stay_values(beliefs)[0], atol=1e-10)
     assert not plants.values.solve(np.nan * plants.grid.demand_factor(*beliefs), 1e-13, 150)
 
 
@@ -122,7 +122,7 @@ def test_a_draw_from_warm_beliefs_equals_one_from_scratch(result, changes, optio
     drawn = result._drawn_experiment(
         result.economy.counterfactual(changes, **options), changes, options
     )
-    sampler = result._sampler()
+    sampler = Sampler(result)
     for seed in range(4):
         economy = result.economy.replace(
             **sampler.fields(sampler.drawn(np.random.default_rng(seed)))
@@ -132,7 +132,7 @@ def test_a_draw_from_warm_beliefs_equals_one_from_scratch(result, changes, optio
 
 
 def test_draws_have_the_errors_of_the_estimates_and_stay_stationary(result):
-    sampler, generator = result._sampler(), np.random.default_rng(0)
+    sampler, generator = Sampler(result), np.random.default_rng(0)
     draws = np.array([sampler.drawn(generator) for _ in range(4000)])
     bounds, errors = result.conf_int().to_numpy().T, result.std_errors.to_numpy()
     np.testing.assert_allclose(

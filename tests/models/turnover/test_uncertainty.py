@@ -6,6 +6,7 @@ from scipy import stats
 
 import firmext as fx
 from benchmarks.designs import turnover as designs
+from firmext.models.turnover.bands import Sampler
 
 pytestmark = pytest.mark.filterwarnings("ignore::firmext.FirmextWarning")
 
@@ -61,7 +62,7 @@ def test_the_bias_correction_raises_persistence_and_lowers_the_demand_effect(fit
 
 
 def test_fieller_intervals_invert_a_test_and_are_open_if_demand_may_not_last(fit, result, panel):
-    sampler = result._sampler()
+    sampler = Sampler(result)
     effect, persistence = sampler.errors[:, [1, sampler.names.index("demand_persistence")]].T
     relative = persistence / result.economy.demand_persistence
     for gap in result.conf_int().loc["demand_effect"] - result.params["demand_effect"]:
@@ -165,7 +166,7 @@ def test_default_errors_carry_the_production_stage_as_its_bootstrap_does(chain):
     assert errors["robust"] > 3 * errors["all_laws"]
     # That changes no outcome, so the draws for bands leave it out.
     for result in (plain, drawn):
-        sampler, generator = result._sampler(), np.random.default_rng(0)
+        sampler, generator = Sampler(result), np.random.default_rng(0)
         means = [sampler.fields(sampler.drawn(generator))["entrant_mean"] for _ in range(100)]
         assert np.std(means) < 2 * errors["all_laws"]
 
