@@ -1,26 +1,20 @@
-"""The pieces of a moment-matching estimator: the search from several starts, and its errors."""
+"""The pieces of a moment-matching estimator: where its searches ended, and its errors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from firmext.estimation import optimize
+from firmext.estimation.optimize import EndPoint
 from firmext.records import Floats
-
-#: Each search, with its tolerance and step limit.
-SEARCHES = {
-    "gauss_newton": (optimize.gauss_newton, 1e-9, 100),
-    "compass": (optimize.compass, 1e-6, 5000),
-}
 
 
 @dataclass(frozen=True)
 class Match:
     """Where the search from each start ended, and the lowest of those."""
 
-    ends: list[optimize.EndPoint]
-    best: optimize.EndPoint
+    ends: list[EndPoint]
+    best: EndPoint
 
     def table(self, names: Sequence[str]) -> dict[str, np.ndarray]:
         """The end points, as columns."""
@@ -32,17 +26,6 @@ class Match:
             "steps": np.array([end.convergence.steps for end in self.ends]),
             "converged": np.array([end.convergence.converged for end in self.ends]),
         }
-
-
-def match_moments(gaps: optimize.Residuals, starts: Sequence[Floats], *, method: str) -> Match:
-    """Minimise the squares of weighted gaps between data and model, from each start."""
-    run, tol, max_iter = SEARCHES[method]
-    ends = [run(gaps, start, tol=tol, max_iter=max_iter) for start in starts]
-    best = min(
-        ends,
-        key=lambda end: (not end.convergence.converged, np.nan_to_num(end.objective, nan=np.inf)),
-    )
-    return Match(ends, best)
 
 
 def covariance_of_means(rows: Floats) -> Floats:
