@@ -4,10 +4,12 @@ and ``factor(name)`` where a model takes dummies.
 They are matched against the frame's columns, never evaluated.
 """
 
+import datetime
 import re
 import unicodedata
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import partial
 
 import numpy as np
@@ -49,6 +51,27 @@ def folded(name: Hashable) -> str:
     """A file's column name without what is free in it: letter case, and spaces or underscores."""
     text = unicodedata.normalize("NFKC", str(name)).strip("\ufeff")
     return "_".join(text.casefold().split())
+
+
+def spelt(value: object) -> str:
+    """A stored value as text that means the same."""
+    if isinstance(value, str | int):
+        return str(value).replace("\0", "").strip()
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    if pd.isna(value):
+        return ""
+    if isinstance(value, Decimal):
+        return f"{value.normalize():f}"
+    if isinstance(value, float | np.floating):
+        if abs(float(value)) >= 1e15:  # the exponent shows that it may be rounded
+            return np.format_float_scientific(value, trim="-")
+        return str(value + 0).removesuffix(".0")
+    if isinstance(value, pd.Period) and value.freqstr == "M":
+        return f"{value.year}m{value.month}"
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return value.date().isoformat()
+    return str(value)
 
 
 def loosely(cells: Sequence[str]) -> list[str]:
@@ -169,6 +192,15 @@ def missing(frame: pd.DataFrame, name: str, absent: Bools) -> dict[str, Bools]:
             faults[f"{name} is missing ({label})"] = absent & (codes == code)
         other = absent & (codes < 0)
     return faults | {f"{name} is missing": other}
+
+
+def leave_out(faults: Iterable[tuple[str, Bools]], rows: Bools, dropped: dict[str, int]) -> Bools:
+    """Those of some rows that have no fault. Each other counts in ``dropped``, under its first."""
+    for reason, faulty in faults:
+        if count := int(np.count_nonzero(faulty & rows)):
+            dropped[reason] = dropped.get(reason, 0) + count
+            rows = rows & ~faulty
+    return rows
 
 
 def asked_as_factor(frame: pd.DataFrame, argument: str) -> str | None:

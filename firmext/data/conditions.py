@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from firmext.data import factors
-from firmext.data.columns import SLIPS, describe_row, loosely, require, warn
-from firmext.data.dates import spelt
+from firmext.data.columns import SLIPS, describe_row, loosely, require, spelt, warn
 from firmext.errors import DataError, SpecificationError, suggest
 from firmext.records import Bools
 

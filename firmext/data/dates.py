@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 FIRST_YEAR, LAST_YEAR = 1500, 2299
 DAY, MONTH, QUARTER, HALF, YEAR = 0, 1, 3, 6, 12  # in months
@@ -68,19 +67,10 @@ class Unreadable(ValueError):
         self.position = position
 
 
-def spelt(value: object) -> str:
-    """A stored value as text that means the same."""
-    if isinstance(value, pd.Period) and value.freqstr == "M":
-        return f"{value.year}m{value.month}"
-    if isinstance(value, datetime.date):
-        return f"{value.year:04}-{value.month:02}-{value.day:02}"
-    if isinstance(value, float | np.floating) and float(value).is_integer():
-        return str(int(value))
-    return str(value).strip()
-
-
 def as_numbers(cells: Sequence[str]) -> np.ndarray | None:
     """The cells as numbers, if all are: ``1990``, ``1990.0``, ``1,990`` or ``1990.25``."""
+    if all(map(str.isdecimal, cells)):
+        return np.array(cells, dtype=object).astype(np.float64)
     plain = [re.sub(r"\D", "", c) if _GROUPED.fullmatch(c) else c.replace(",", ".") for c in cells]
     if all(re.fullmatch(r"\d\d?\.[12]\d{3}", cell) for cell in plain):  # the month 12.2010
         return None

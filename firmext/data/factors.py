@@ -6,8 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from firmext.data.columns import Column, missing, require
-from firmext.data.dates import spelt
+from firmext.data.columns import Column, missing, require, spelt
 from firmext.disclosure import MIN_PLANTS, count_plants
 from firmext.errors import DataError
 from firmext.records import Floats, Ints

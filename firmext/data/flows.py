@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from firmext._version import __version__
-from firmext.data.columns import Column
+from firmext.data.columns import Column, leave_out
 from firmext.data.factors import group_codes
 from firmext.data.periods import on_axis
 from firmext.data.timeline import Timeline
@@ -183,12 +183,10 @@ def job_flows(
         f"{employment} is negative": size < 0,
         f"{' or '.join(map(str, by))} is missing": group < 0,
         f"their group has fewer than {min_plants} plants": few,
-        "the plant has no employment to compare in an adjacent period": unused.copy(),
+        "the plant has no employment to compare in an adjacent period": unused,
     }
-    dropped = {}
-    for reason, faulty in reasons.items():
-        dropped[reason] = int(np.count_nonzero(unused & faulty))
-        unused &= ~faulty
+    dropped: dict[str, int] = {}
+    leave_out(reasons.items(), unused, dropped)
 
     keys = groups.iloc[rows].reset_index(drop=True)
     ends = year[rows] + timeline.step * (kind == 2)
@@ -204,7 +202,7 @@ def job_flows(
         frame=frame,
         average=average,
         nobs=rows.size,
-        dropped={reason: count for reason, count in dropped.items() if count},
+        dropped=dropped,
         specification={"columns": {"employment": employment, "by": by}},
         plants_behind={
             "frame": behind.set_axis(frame.index),

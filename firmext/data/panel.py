@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 
 from firmext import checks
 from firmext.data import columns, factors, flows, preparing
-from firmext.data.columns import Column, describe_row, listed
+from firmext.data.columns import Column, describe_row, listed, spelt
 from firmext.data.conditions import AgainstRepeats, Conditions, matching
-from firmext.data.dates import is_year, spelt
+from firmext.data.dates import is_year
 from firmext.data.joins import Joined
-from firmext.data.timeline import Keys, checked_keys, read_timeline, without_repeats
+from firmext.data.timeline import Keys, read_timeline, without_repeats
 from firmext.disclosure import MIN_PLANTS
 from firmext.errors import DataError, SpecificationError, concerning
 from firmext.records import Bools, Floats, Ints
@@ -78,7 +78,7 @@ class Panel:
                 f"Panel takes a pandas DataFrame, not {type(frame).__name__}. "
                 "To read a file, use firmext.read_panel."
             )
-        keys = checked_keys(entity, time, time_step, frequency, time_format, exit, gaps)
+        keys = Keys(entity, time, time_step, frequency, time_format, exit, gaps)
         self._adopt(frame.copy(), keys)
 
     def _adopt(self, frame: pd.DataFrame, keys: Keys) -> None:
@@ -441,7 +441,8 @@ class Panel:
             return self._column(argument)
         asked = columns.asked_as_factor(self._frame, argument)
         name = columns.find(self._frame, asked or argument)
-        if not asked and (name in (None, self._time) or not self._holds_codes(name)):
+        is_plain = name in (None, self._time)
+        if not asked and (is_plain or not factors.holds_codes(columns.require(self._frame, name))):
             return self._column(argument)
         if self._entity == (name,):
             raise SpecificationError(
@@ -449,9 +450,6 @@ class Panel:
                 "plant effects, or a column that plants share."
             )
         return factors.as_factor(self._frame, asked or argument, self._timeline.plant[self._rows])
-
-    def _holds_codes(self, name: Hashable) -> bool:
-        return factors.holds_codes(columns.require(self._frame, name))
 
     def _earlier(self, periods: int) -> Ints:
         """For each row, the position of the same plant's row that many periods earlier, or -1."""
@@ -521,9 +519,6 @@ class Panel:
         return pd.Series(values, range(len(self)), copy=True).array
 
     def _computed(self, formula: str) -> pd.Series:
-        def column(name: str) -> pd.Series | None:
-            return columns.require(self._frame, name) if columns.find(self._frame, name) else None
-
         def lag(values: pd.Series, periods: int = 1) -> pd.Series:
             return _taken(values, self._earlier(periods))
 
@@ -533,10 +528,7 @@ class Panel:
             "first": self._first,
             "digits": preparing.first_digits,
         }
-        names = [n for n in self._frame.columns[columns.shown(self._frame)] if isinstance(n, str)]
-        return preparing.computed(
-            formula, len(self), names, column, lambda name: self._column(name).values, functions
-        )
+        return preparing.computed(formula, self._frame, lambda n: self._column(n).values, functions)
 
     def _time_keys(self, keys: Sequence[str]) -> list[str]:
         """Which keys of a table to join give its periods. The panel need have no such column."""

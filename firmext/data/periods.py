@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from firmext.data import dates
-from firmext.data.columns import describe_row, require
+from firmext.data.columns import describe_row, require, spelt
 from firmext.data.dates import DAY, HALF, MONTH, QUARTER, YEAR
 from firmext.errors import DataError, RowError, SpecificationError
 from firmext.records import Bools, Floats, Ints
@@ -180,7 +180,7 @@ def _distinct_cells(
     parts = []
     for name in time:
         codes, distinct = pd.factorize(require(frame, name))
-        cells = [dates.spelt(value) for value in distinct]
+        cells = list(map(spelt, distinct.tolist()))
         empty = np.array([cell in ("", ".") for cell in cells] + [True])[codes]
         if empty.any():
             raise RowError(
@@ -189,7 +189,7 @@ def _distinct_cells(
                 f"{empty.sum():,}). Mend or remove those rows."
             )
         if len(time) > 1 and (numbers := dates.as_numbers(cells)) is not None:
-            cells = list(map(dates.spelt, numbers))
+            cells = list(map(spelt, numbers))
         elif len(time) > 1:  # the fiscal year 2010/11 is 2010
             cells = [re.sub(r"(?<=\d{4})[-/–]\d+$", "", cell) for cell in cells]
         parts.append((codes, cells))

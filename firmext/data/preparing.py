@@ -1,13 +1,13 @@
 """New columns from old: formulas that know the calendar, codes' first digits, capital stocks."""
 
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
 
 from firmext import checks
-from firmext.data.dates import spelt
+from firmext.data.columns import find, require, shown, spelt
 from firmext.errors import DataError, SpecificationError
 from firmext.formula import LONGEST, Formula
 from firmext.records import Floats, Ints
@@ -19,29 +19,27 @@ _MOST_CALLS = 50
 
 def computed(
     text: str,
-    rows: int,
-    names: Collection[str],
-    column: Callable[[str], pd.Series | None],
+    frame: pd.DataFrame,
     numbers: Callable[[str], Floats],
     functions: Mapping[str, Callable[..., pd.Series]],
 ) -> pd.Series:
     """The values of a formula that may also call ``functions``, each on a column and integers.
 
-    ``column`` gives a named column as it is, or None, and ``numbers`` gives it as a quantity.
+    ``numbers`` gives a named column of the frame as a quantity.
     """
     if len(text) > LONGEST or len(_CALL.findall(text)) > _MOST_CALLS:
         raise SpecificationError(
             f"A formula may have {LONGEST:,} characters, and {_MOST_CALLS} calls of "
             f"{', '.join(functions)}. Build it in steps."
         )
-    if (plain := column(text := text.strip())) is not None:
-        return plain
+    if find(frame, text := text.strip()):
+        return require(frame, text)
     calls: dict[str, pd.Series] = {}
     end = 0
     while call := _CALL.search(text, end):
         end = _closing(text, call.end())
         inner, counts = _WHOLE_ARGUMENTS.findall(text[call.end() : end - 1])[0]
-        values = computed(inner, rows, names, column, numbers, functions)
+        values = computed(inner, frame, numbers, functions)
         try:
             result = functions[call[1]](values, *map(int, counts.split(",")[1:]))
         except TypeError:
@@ -52,12 +50,13 @@ def computed(
         calls[text[call.start() : end]] = result
     if text in calls:
         return calls[text]
-    words = (word for word in re.findall(r"\w+", text) if column(word) is not None)
+    names = (name for name in frame.columns[shown(frame)] if isinstance(name, str))
+    words = (word for word in re.findall(r"\w+", text) if find(frame, word))
     formula = Formula(text, {*names, *words, *calls})
     if codes := [name for name, each in calls.items() if each.dtype.kind not in "biuf"]:
         raise DataError(f"{codes[0]!r} holds text, so {text!r} cannot compute with it.")
     result = formula({n: calls[n] if n in calls else numbers(n) for n in formula.names})
-    return pd.Series(np.where(np.isfinite(result), result, np.full(rows, np.nan)), name=text)
+    return pd.Series(np.where(np.isfinite(result), result, np.full(len(frame), np.nan)), name=text)
 
 
 def _closing(text: str, start: int) -> int:

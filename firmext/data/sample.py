@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from firmext.data import factors as coding
+from firmext.data.columns import leave_out
 from firmext.data.panel import Panel
 from firmext.data.periods import Calendar
 from firmext.errors import DataError, SpecificationError
@@ -29,9 +30,6 @@ class Sample:
     year: Ints  #: the period, which ``calendar`` puts into words
     step: int  #: the distance between consecutive years
     has_lag: Bools  #: whether the row above is the same plant, one step earlier
-    entry: Floats
-    exit: Floats
-    age: Floats
     dropped: dict[str, int]  #: rows left out, by reason
 
     def __len__(self) -> int:
@@ -63,6 +61,22 @@ class Sample:
         """The last period of the whole panel."""
         return self.panel._timeline.last_year
 
+    @cached_property
+    def entry(self) -> Floats:
+        """1 in the plant's first year, else 0; NaN in the panel's first year."""
+        return self.panel._timeline.entry[self.rows]
+
+    @cached_property
+    def exit(self) -> Floats:
+        """1 in the plant's last year, else 0; NaN where that is unknown."""
+        return self.panel._timeline.exit[self.rows]
+
+    @cached_property
+    def age(self) -> Floats:
+        """1 in the year of entry; NaN if the plant was there from the start."""
+        born = self.lifetimes()[0][self.plant]
+        return np.where(np.isinf(born), np.nan, (self.year - born) / self.step + 1)
+
     @property
     def after_gap(self) -> Bools:
         """Whether the plant comes back in this row, after being absent from the whole panel."""
@@ -71,8 +85,7 @@ class Sample:
     def lifetimes(self) -> Floats:
         """Each plant's years of entry and of exit, as two rows: -inf or inf where none is seen."""
         timeline = self.panel._timeline
-        code = np.empty(self.n_plants, dtype=np.intp)
-        code[self.plant] = timeline.plant[self.rows]
+        code = timeline.plant[self.rows[self.first_rows]]
         return np.array([timeline.born[code], timeline.ended[code]])
 
     def regressors(
@@ -102,19 +115,16 @@ class Sample:
 
         ``advice`` ends the error that is raised if no row is left.
         """
-        keep, dropped = np.ones(len(self), dtype=bool), dict(self.dropped)
-        for reason, faulty in faults.items():
-            if count := int(np.count_nonzero(faulty & keep)):
-                dropped[reason] = dropped.get(reason, 0) + count
-                keep &= ~faulty
+        dropped = dict(self.dropped)
+        keep = leave_out(faults.items(), np.ones(len(self), dtype=bool), dropped)
         if keep.all():
             return self
         if not keep.any():
             raise DataError(f"No row is left to use ({_listed(dropped)}). {advice}")
-        by_row = ("rows", "year", "entry", "exit", "age")
         return replace(
             self,
-            **{name: getattr(self, name)[keep] for name in by_row},
+            rows=self.rows[keep],
+            year=self.year[keep],
             values={argument: values[keep] for argument, values in self.values.items()},
             plant=_renumbered(self.plant[keep]),
             has_lag=(self.has_lag & np.roll(keep, 1))[keep],
@@ -132,8 +142,7 @@ class Sample:
 
     def locate(self, argument: str, faulty: Bools) -> str:
         """Say where the user can find a column's first faulty row, for an error's message."""
-        position = np.searchsorted(self.panel._rows, self.rows[faulty.argmax()])
-        return self.panel._locate(argument, int(position))
+        return self.panel._locate(argument, int(self.positions[faulty.argmax()]))
 
     def keys(self) -> pd.MultiIndex:
         """Each row's plant id and year, by which rows of different panels can be matched."""
@@ -177,13 +186,10 @@ def select(
         (argument, panel._control(argument) if argument in factors else panel._column(argument))
         for argument in (*required, *optional)
     ]
-    dropped = {"outside the chosen sample": len(panel._index) - len(panel) + panel._set_aside}
-    keep = np.ones(len(panel), dtype=bool)
-    for _, column in read[: len(required)]:
-        for reason, faulty in column.faults.items():
-            dropped[reason] = dropped.get(reason, 0) + int(np.count_nonzero(faulty & keep))
-            keep &= ~faulty
-    dropped = {reason: count for reason, count in dropped.items() if count}
+    outside = len(panel._index) - len(panel) + panel._set_aside
+    dropped = {"outside the chosen sample": outside} if outside else {}
+    faults = (fault for _, column in read[: len(required)] for fault in column.faults.items())
+    keep = leave_out(faults, np.ones(len(panel), dtype=bool), dropped)
     if not keep.any():
         raise DataError(
             f"No row has every column that the model needs ({_listed(dropped)}). If a column is "
@@ -191,20 +197,17 @@ def select(
         )
 
     chosen = panel._order if keep.all() else panel._order[keep[panel._order]]
-    rows = panel._rows[chosen]
-    plant, year = _renumbered(timeline.plant[rows]), timeline.year[rows]
+    rows = panel._rows.take(chosen)
+    plant, year = _renumbered(timeline.plant.take(rows)), timeline.year.take(rows)
     return Sample(
         panel=panel,
         rows=rows,
-        values={argument: column.values[chosen] for argument, column in read},
+        values={argument: column.values.take(chosen) for argument, column in read},
         levels={argument: column.levels for argument, column in read if column.levels},
         plant=plant,
         year=year,
         step=timeline.step,
         has_lag=np.r_[False, (np.diff(plant) == 0) & (np.diff(year) == timeline.step)],
-        entry=timeline.entry[rows],
-        exit=timeline.exit[rows],
-        age=timeline.age[rows],
         dropped=dropped,
     )
 

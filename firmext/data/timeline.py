@@ -1,4 +1,4 @@
-"""Where each row stands in its plant's life: the one definition of gaps, entry, exit and age."""
+"""Where each row stands in its plant's life: the one definition of gaps, entry and exit."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ import pandas as pd
 
 from firmext import checks
 from firmext.data import dates, factors
-from firmext.data.columns import UNANSWERED, describe_row, listed, numbers, require, warn
+from firmext.data.columns import UNANSWERED, describe_row, listed, numbers, require, spelt, warn
 from firmext.data.periods import FREQUENCIES, Calendar, read_periods
 from firmext.errors import RowError, SpecificationError
 from firmext.records import Bools, Floats, Ints
@@ -17,21 +17,35 @@ _MOST_PERIODS = 100_000
 _MOST_KINDS = 12  #: a column with more values than this is not offered as the cause of repeats
 
 
-@dataclass(frozen=True)
 class Keys:
     """The arguments of ``Panel`` that say how its rows are to be placed in time."""
 
-    entity: tuple[str, ...]
-    time: tuple[str, ...]
-    step: int | None  #: None if each wave follows the last, at whatever distance
-    frequency: str | None
-    format: str | None
-    exit: str | None
-    gaps: str
-
-    @property
-    def names(self) -> list[str]:
-        return [*self.entity, *self.time]
+    def __init__(
+        self,
+        entity: str | Sequence[str],
+        time: str | Sequence[str],
+        time_step: int | str,
+        frequency: str | None,
+        time_format: str | None,
+        exit: str | None,
+        gaps: str,
+    ) -> None:
+        self.entity, self.time = listed("entity", entity), listed("time", time)
+        self.names = [*self.entity, *self.time]
+        if len(self.time) > 2 or any(self.names.count(name) > 1 for name in self.time):
+            raise SpecificationError(
+                "time must name one column, or those of a year and of a quarter or month, which "
+                "entity does not name."
+            )
+        #: Whether each wave follows the last, at whatever distance.
+        self.waves = isinstance(time_step, str)
+        if isinstance(time_step, str):
+            checks.one_of("time_step", time_step, ["waves"])
+        self.step = 1 if self.waves else checks.whole("time_step", time_step)
+        self.frequency = frequency and checks.one_of("frequency", frequency, FREQUENCIES)
+        self.format = time_format and checks.text("time_format", time_format)
+        self.exit = exit
+        self.gaps = checks.one_of("gaps", gaps, ("missing", "exit"))
 
 
 @dataclass(frozen=True)
@@ -46,14 +60,13 @@ class Timeline:
     after_gap: Bools  #: whether the plant has earlier rows, but none one step earlier
     entry: Floats  #: 1 in the plant's first year; NaN in the panel's first year
     exit: Floats  #: 1 in the plant's last year; NaN in the panel's last year
-    age: Floats  #: 1 in the year of entry; NaN if the plant was there from the start
     born: Floats  #: by plant, the year of entry; -inf if it was there from the start
     ended: Floats  #: by plant, the year of exit; inf if none is seen
 
     def take(self, rows: Ints) -> "Timeline":
         """The timeline of some rows alone, which still knows what the others showed."""
         plants, plant = np.unique(self.plant[rows], return_inverse=True)
-        by_row = ("year", "after_gap", "entry", "exit", "age")
+        by_row = ("year", "after_gap", "entry", "exit")
         return replace(
             self,
             **{name: getattr(self, name)[rows] for name in by_row},
@@ -61,34 +74,6 @@ class Timeline:
             born=self.born[plants],
             ended=self.ended[plants],
         )
-
-
-def checked_keys(
-    entity: str | Sequence[str],
-    time: str | Sequence[str],
-    time_step: int | str,
-    frequency: str | None,
-    time_format: str | None,
-    exit: str | None,
-    gaps: str,
-) -> Keys:
-    ids, periods = listed("entity", entity), listed("time", time)
-    if len(periods) > 2 or len({*ids, *periods}) < len(set(ids)) + len(periods):
-        raise SpecificationError(
-            "time must name one column, or those of a year and of a quarter or month, which "
-            "entity does not name."
-        )
-    if isinstance(time_step, str):
-        checks.one_of("time_step", time_step, ["waves"])
-    return Keys(
-        entity=ids,
-        time=periods,
-        step=None if time_step == "waves" else checks.whole("time_step", time_step),
-        frequency=None if frequency is None else checks.one_of("frequency", frequency, FREQUENCIES),
-        format=None if time_format is None else checks.text("time_format", time_format),
-        exit=exit,
-        gaps=checks.one_of("gaps", gaps, ("missing", "exit")),
-    )
 
 
 def place_rows(frame: pd.DataFrame, keys: Keys) -> tuple[Ints, Ints, Calendar]:
@@ -99,11 +84,11 @@ def place_rows(frame: pd.DataFrame, keys: Keys) -> tuple[Ints, Ints, Calendar]:
         keys.time,
         entity=keys.entity,
         plant=plant,
-        step=keys.step or 1,
+        step=keys.step,
         frequency=keys.frequency,
         form=keys.format,
     )
-    if keys.step is None:
+    if keys.waves:
         waves, wave = np.unique(year, return_inverse=True)
         return plant, wave + 1, Calendar(calendar.months, tuple(waves.tolist()))
     return plant, year, calendar
@@ -129,7 +114,7 @@ def without_repeats(frame: pd.DataFrame, keys: Keys, masks: Sequence[Bools]) -> 
 def read_timeline(frame: pd.DataFrame, keys: Keys) -> tuple[Timeline, Ints]:
     """Read the timeline from all the rows of a frame. Also return them sorted by plant and year."""
     plant, year, calendar = place_rows(frame, keys)
-    step, first_year, last_year = keys.step or 1, year.min(), year.max()
+    step, first_year, last_year = keys.step, year.min(), year.max()
     _check_steps(frame, keys, year, calendar)
     place = plant.astype(np.int64) * (last_year - first_year + 1) + (year - first_year)
     order, sort, position = _sorting(place)
@@ -148,7 +133,6 @@ def read_timeline(frame: pd.DataFrame, keys: Keys) -> tuple[Timeline, Ints]:
         exits = np.where(sorted_year == last_year, np.nan, is_last)[position]
     else:
         exits = _closures(frame, keys.names, keys.exit, is_last[position])
-    age = (sorted_year - born[spell]) / step + 1
     timeline = Timeline(
         calendar=calendar,
         step=step,
@@ -158,7 +142,6 @@ def read_timeline(frame: pd.DataFrame, keys: Keys) -> tuple[Timeline, Ints]:
         after_gap=np.r_[False, continues & ~consecutive][position],
         entry=np.where(sorted_year == first_year, np.nan, is_first)[position],
         exit=exits,
-        age=np.where(np.isinf(age), np.nan, age)[position],
         born=born,
         ended=np.where(exits[sort][is_last] == 1, sorted_year[is_last], np.inf),
     )
@@ -202,7 +185,7 @@ def plant_codes(frame: pd.DataFrame, entity: Sequence[str]) -> Ints:
 
 
 def _check_steps(frame: pd.DataFrame, keys: Keys, year: Ints, calendar: Calendar) -> None:
-    distinct, step, time = np.sort(pd.unique(year)), keys.step or 1, keys.time[-1]
+    distinct, step, time = np.sort(pd.unique(year)), keys.step, keys.time[-1]
     if (distinct[-1] - distinct[0]) // step > _MOST_PERIODS:
         ends = (describe_row(frame, keys.names, int(f(year))) for f in (np.argmin, np.argmax))
         raise RowError(
@@ -239,7 +222,7 @@ def _about_repeats(frame: pd.DataFrame, keys: Keys, place: np.ndarray, calendar:
         f"{describe_row(frame, keys.names, second)} repeats {earlier} (repeated "
         f"rows in all: {again.sum():,})."
     )
-    written = [require(frame, name).iloc[[first, second]].map(dates.spelt) for name in keys.time]
+    written = [require(frame, name).iloc[[first, second]].map(spelt) for name in keys.time]
     if calendar.months and any(each.nunique() > 1 for each in written):
         return (
             f"{fault} Their dates differ, but fall in one {calendar.unit}. Keep one row a "

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-import os
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -16,67 +14,10 @@ from firmext.errors import SpecificationError, suggest
 from firmext.estimation import display
 from firmext.estimation.groups import Groups, released
 from firmext.estimation.result import Result
-from firmext.study import typesetting
-from firmext.study.typesetting import Cell, Layout, Row
-from firmext.study.writing import write
+from firmext.study.typesetting import Cell, Comparison, Row
 
 _LEVELS = (0.1, 0.05, 0.01)
 _MOST_DIGITS = 15
-
-
-class Comparison:
-    """What ``compare`` returns. It prints as text, and a notebook shows it as a table.
-
-    ``to_latex``, ``to_html`` and ``to_markdown`` return text, and also write it if given a path.
-    """
-
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
-
-    @property
-    def frame(self) -> pd.DataFrame:
-        """The numbers with every digit, a column a result. Statistics in words are left out."""
-        layout = self._layout
-        rows = [
-            row
-            for row in (*layout.estimates, *layout.statistics)
-            if row.kind != "statistic" or any(cell.is_number for cell in row.cells)
-        ]
-        numbers = [
-            [each.value if each.is_number else math.nan for each in row.cells] for row in rows
-        ]
-        labels = [[row.label for row in rows], [row.kind for row in rows]]
-        index = pd.MultiIndex.from_arrays(labels, names=["name", "kind"])
-        return pd.DataFrame(numbers, index, list(layout.names), dtype=float)
-
-    def summary(self) -> str:
-        """The table as plain text."""
-        return typesetting.text(self._layout)
-
-    def to_latex(self, path: str | os.PathLike[str] | None = None) -> str:
-        """A ``tabular`` to input into a ``table``. It needs the package booktabs, and no other."""
-        return _written(typesetting.latex(self._layout), path)
-
-    def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
-        """A ``<table>`` that carries its own style."""
-        return _written(typesetting.html(self._layout), path)
-
-    def to_markdown(self, path: str | os.PathLike[str] | None = None) -> str:
-        """A pipe table, as GitHub, Quarto and Pandoc read them."""
-        return _written(typesetting.markdown(self._layout), path)
-
-    def to_excel(self, path: str | os.PathLike[str]) -> None:
-        """Write an .xlsx workbook whose cells are numbers with every digit. It needs openpyxl."""
-        file = checks.path("path", path)
-        if file.suffix.lower() != ".xlsx":
-            raise SpecificationError(f"Excel opens this format only as .xlsx. Rename {file.name}.")
-        write(file, typesetting.workbook(self._layout))
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return self.to_html()
 
 
 def compare(
@@ -141,7 +82,7 @@ def compare(
         Row(words.get(name, name), "statistic", [each.get(name, Cell()) for each in facts])
         for name in _chosen("statistics", statistics, all_statistics)
     ]
-    return Comparison(Layout(list(named), estimates, foot, _notes(named, stars) + missing))
+    return Comparison(list(named), estimates, foot, _notes(named, stars) + missing)
 
 
 def _by_heading(given: tuple[Any, ...], min_plants: int) -> tuple[dict[str, Result], list[str]]:
@@ -227,9 +168,3 @@ def _notes(named: dict[str, Result], stars: bool) -> list[str]:
     if warned := [heading for heading, result in named.items() if result.warnings]:
         notes.append(f"The summary has warnings for {', '.join(warned)}.")
     return notes
-
-
-def _written(text: str, path: str | os.PathLike[str] | None) -> str:
-    if path is not None:
-        write(checks.path("path", path), text.encode())
-    return text

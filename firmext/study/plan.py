@@ -9,13 +9,13 @@ import inspect
 import re
 import tomllib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from firmext import checks
-from firmext.data import Panel, columns
+from firmext.data import Panel
 from firmext.data.io.files import read_text
 from firmext.disclosure import MIN_PLANTS, disclose
 from firmext.errors import SpecificationError, concerning
@@ -24,18 +24,18 @@ from firmext.estimation.groups import Groups, group_columns, split
 from firmext.estimation.result import Result
 from firmext.models.registry import MODELS
 from firmext.records import Record
-from firmext.study import inputs, sources
-from firmext.study.keywords import (
+from firmext.study import sources
+from firmext.study.arguments import (
+    Inputs,
     Pending,
+    Table,
     annotations_of,
     check_call,
     check_keys,
     check_type,
-    methods_of,
     returned_by,
     tables_in,
 )
-from firmext.study.sources import Table
 
 _MOST_BYTES = 20 * 2**20
 _MOST_DEPTH = 20
@@ -60,17 +60,6 @@ class Analysis:
     method: Callable[..., Any]
     keywords: Table
 
-    def prepared(self, panel: Panel, folder: Path) -> Analysis:
-        """Read the files that it names. Text that it cannot do without is a column."""
-        kinds, parameters = annotations_of(self.method), inspect.signature(self.method).parameters
-        with concerning(f"[{self.method.__name__}]"):
-            for key, value in self.keywords.items():
-                if parameters[key].default is inspect.Parameter.empty:
-                    _find_columns(panel, inputs.column_arguments(value, kinds[key]), read=False)
-            return replace(
-                self, keywords=inputs.read_all(self.method, self.keywords, panel, folder)
-            )
-
     def tasks(
         self, result: Any, panel: Panel, min_plants: int
     ) -> Iterator[tuple[str, Callable[[], Any]]]:
@@ -89,7 +78,7 @@ class Analysis:
                 for label, _, part in split(panel, groups.by)
                 if label in groups.results
             }
-            if any(issubclass(kind, Result) for kind in returned_by(self.method)):
+            if returned_by(self.method, Result):
                 yield self.name, partial(Groups.of_tasks, groups.by, tasks)
             else:
                 yield from ((f"{self.name}, {groups._name(key)}", tasks[key]) for key in tasks)
@@ -104,30 +93,6 @@ class Step(Pending):
     options: Table
     prefix: str  #: of its tables' names in the file, such as "columns.productivity."
     analyses: tuple[Analysis, ...] = ()
-
-    def prepared(self, panel: Panel, folder: Path) -> Step:
-        """Read the files that the step names, check its options, and look for every column.
-
-        A column is read too if the model must wait for an earlier step.
-        """
-        model: Any = MODELS[self.model].model
-        earlier: list[Step] = []
-        _each_step(self.arguments, earlier.append)
-        arguments = _each_step(self.arguments, lambda step: step.prepared(panel, folder))
-        kinds = annotations_of(model)
-        for key, value in self.arguments.items():
-            with concerning(f"[{self.prefix}columns] {key}"):
-                arguments[key] = inputs.read(arguments[key], kinds[key], panel, folder)
-                _find_columns(panel, inputs.column_arguments(value, kinds[key]), read=bool(earlier))
-        with concerning(f"[{self.prefix}fit]"):
-            options = _located(inputs.read_all(model.fit, self.options, panel, folder), folder)
-            model._checked_options(options)
-            if "by" in options:
-                group_columns(panel, options["by"])
-            named = (options[key] for key in ("weights", "cluster") if key in options)
-            _find_columns(panel, named, read=False)
-        analyses = tuple(each.prepared(panel, folder) for each in self.analyses)
-        return replace(self, arguments=arguments, options=options, analyses=analyses)
 
     def fit(
         self,
@@ -164,13 +129,13 @@ def read_study(path: Path) -> Study:
     """Read a study file and its data, and refuse every fault that shows without a fit."""
     with concerning(path):
         table = _read_toml(path)
-        step = _read_step(table, _STUDY_KEYS, "")
+        _check_step(table, _STUDY_KEYS, "")
         min_plants = checks.whole("min_plants", table.get("min_plants", MIN_PLANTS))
-        sources.check_data(table.get("data", {}))
-    panel = sources.build_panel(table["data"], path.parent)
+    panel = sources.build_panel(table.get("data", {}), path.parent)
+    inputs = Inputs(panel, path.parent)
     with concerning(path):
-        step = step.prepared(panel, path.parent)
-        experiments = _read_experiments(table.get("counterfactual", []), step, panel, path.parent)
+        step = _read_step(table, inputs, "")
+        experiments = _read_experiments(table.get("counterfactual", []), step, inputs)
     origin = sources.describe(table["data"], panel, min_plants)
     return Study(panel, step, experiments, min_plants, origin)
 
@@ -181,7 +146,7 @@ def _read_toml(path: Path) -> Table:
             f"The file has {size:,} bytes, and the limit for a study file is {_MOST_BYTES:,}. Name "
             "the study file, not the data, and keep large arrays in CSV files."
         )
-    text = read_text(path, None)
+    text = read_text(path)
     try:
         table = tomllib.loads(_QUOTED.sub(_with_slashes, text) if "\\" in text else text)
     except RecursionError:
@@ -210,19 +175,6 @@ def _check_depth(value: object, depth: int = 0) -> None:
             _check_depth(each, depth + 1)
 
 
-def _located(options: Table, folder: Path) -> Table:
-    """A checkpoint's path, like every other, is relative to the study file."""
-    if options.get("checkpoint") is None:
-        return options
-    return options | {"checkpoint": folder / checks.path("checkpoint", options["checkpoint"])}
-
-
-def _find_columns(panel: Panel, arguments: Iterator[str], *, read: bool) -> None:
-    for argument in arguments:
-        if read or not columns.find(panel._frame, argument):
-            panel._control(argument)
-
-
 def _each_step(value: Any, action: Callable[[Step], Any]) -> Any:
     """A value with ``action`` of each earlier step in that step's place."""
     if isinstance(value, dict):
@@ -230,57 +182,83 @@ def _each_step(value: Any, action: Callable[[Step], Any]) -> Any:
     return action(value) if isinstance(value, Step) else value
 
 
-def _with_steps(table: Table, prefix: str) -> Table:
-    """Arguments, with a step for each table that names a model, at any depth."""
-
-    def read(value: Any, prefix: str) -> Any:
-        if not isinstance(value, dict):
-            return value
-        if "model" in value and (value["model"] in list(MODELS) or "columns" in value):
-            return _read_step(value, _STEP_KEYS, prefix)
-        return _with_steps(value, prefix)
-
-    return {key: read(value, f"{prefix}{key}.") for key, value in table.items()}
+def _with_steps(value: Any, inputs: Inputs, prefix: str) -> Any:
+    """An argument, with a step for each table in it that names a model."""
+    if not isinstance(value, dict):
+        return value
+    if "model" in value and (value["model"] in list(MODELS) or "columns" in value):
+        _check_step(value, _STEP_KEYS, prefix)
+        return _read_step(value, inputs, prefix)
+    return {key: _with_steps(each, inputs, f"{prefix}{key}.") for key, each in value.items()}
 
 
-def _read_step(table: Table, keys: dict[str, Any], prefix: str) -> Step:
+def _check_step(table: Table, keys: dict[str, Any], prefix: str) -> None:
+    """Check the model's name, and the keys beside it."""
     if "model" not in table:
         raise SpecificationError(
             f"The key 'model' is missing. Put it above the first table: one of {', '.join(MODELS)}."
         )
-    name = checks.one_of(f"{prefix}model", table["model"], MODELS)
-    model: Any = MODELS[name].model
-    methods = _analyses_of(model)
-    check_keys(table, [*keys, *methods])
+    model = MODELS[checks.one_of(f"{prefix}model", table["model"], MODELS)].model
+    check_keys(table, [*keys, *_analyses_of(model)])
     for key in table.keys() & keys:
         check_type(prefix + key, table[key], keys[key])
-    arguments = _with_steps(table.get("columns", {}), f"{prefix}columns.")
-    options = table.get("fit", {})
+
+
+def _read_step(table: Table, inputs: Inputs, prefix: str) -> Step:
+    """Check a step's tables, read the files that they name, and look for every column."""
+    model: Any = MODELS[table["model"]].model
+    arguments = {
+        key: _with_steps(value, inputs, f"{prefix}columns.{key}.")
+        for key, value in table.get("columns", {}).items()
+    }
     with concerning(f"[{prefix}columns]"):
         check_call(model, arguments, skip=1)
+    earlier: list[Step] = []
+    _each_step(arguments, earlier.append)
+    kinds = annotations_of(model)
+    for key, value in arguments.items():
+        with concerning(f"[{prefix}columns] {key}"):
+            arguments[key] = inputs.read(value, kinds[key])
+            # A model that waits for an earlier step would find a stray cell only after that fit.
+            inputs.find_columns(value, kinds[key], read=bool(earlier))
     with concerning(f"[{prefix}fit]"):
-        check_call(model.fit, options, skip=1)
-        if prefix and "by" in options:
-            raise SpecificationError("The next model needs one result. Remove by.")
-    analyses = []
-    for key in (key for key in table if key in methods):
-        usual = key.replace("_", " ").capitalize()
-        for title, keywords in _by_name(tables_in(prefix + key, table[key]), usual).items():
-            with concerning(f"[{prefix}{key}]"):
-                skip = 1 if hasattr(Panel, key) else 2
-                check_call(methods[key], keywords, skip=skip, also=["name"])
-            analyses.append(Analysis(title, methods[key], keywords))
-    return Step(name, arguments, options, prefix, tuple(analyses))
+        options = inputs.keywords(model.fit, table.get("fit", {}), skip=1)
+        model._checked_options(options)
+        if "by" in options:
+            if prefix:
+                raise SpecificationError("The next model needs one result. Remove by.")
+            group_columns(inputs.panel, options["by"])
+        for key in ("weights", "cluster"):
+            inputs.find_columns(options.get(key), str)
+    analyses = tuple(_read_analyses(table, _analyses_of(model), inputs, prefix))
+    return Step(table["model"], arguments, options, prefix, analyses)
 
 
 def _analyses_of(model: Any) -> dict[str, Callable[..., Any]]:
     """The methods that give a record: the panel's own, and those of a result that take a panel."""
-    found = methods_of(Panel, Record)
-    for kind in returned_by(model.fit):
-        for name, method in methods_of(kind, Record).items():
-            if list(inspect.signature(method).parameters)[1:2] == ["panel"]:
+    found: dict[str, Callable[..., Any]] = {"job_flows": Panel.job_flows}
+    for kind in returned_by(model.fit, Record):
+        for name, method in inspect.getmembers(kind, inspect.isfunction):
+            takes_panel = list(inspect.signature(method).parameters)[1:2] == ["panel"]
+            if name[0] != "_" and takes_panel and returned_by(method, Record):
                 found.setdefault(name, method)
     return found
+
+
+def _read_analyses(
+    table: Table, methods: dict[str, Callable[..., Any]], inputs: Inputs, prefix: str
+) -> Iterator[Analysis]:
+    for key in (key for key in table if key in methods):
+        method, usual = methods[key], key.replace("_", " ").capitalize()
+        kinds, parameters = annotations_of(method), inspect.signature(method).parameters
+        for title, given in _by_name(tables_in(prefix + key, table[key]), usual).items():
+            with concerning(f"[{prefix}{key}]"):
+                skip = 1 if hasattr(Panel, key) else 2
+                keywords = inputs.keywords(method, given, skip=skip, also=["name"])
+                for name, value in given.items():
+                    if parameters[name].default is inspect.Parameter.empty:  # its text is a column
+                        inputs.find_columns(value, kinds[name])
+            yield Analysis(title, method, keywords)
 
 
 def _by_name(tables: list[Table], usual: str, *, numbered: bool = False) -> dict[str, Table]:
@@ -298,9 +276,7 @@ def _by_name(tables: list[Table], usual: str, *, numbered: bool = False) -> dict
     return named
 
 
-def _read_experiments(
-    tables: list[Table], step: Step, panel: Panel, folder: Path
-) -> dict[str, Table]:
+def _read_experiments(tables: list[Table], step: Step, inputs: Inputs) -> dict[str, Table]:
     economy: Any = MODELS[step.model].economy
     named = _by_name(tables, "Counterfactual", numbered=True)
     for number, (name, keywords) in enumerate(named.items(), 1):
@@ -310,11 +286,10 @@ def _read_experiments(
             if "by" in step.options:
                 raise SpecificationError("It needs one economy. Remove by from [fit].")
             shared = Bands.__dataclass_fields__
-            check_call(economy.counterfactual, keywords, skip=1, also=["name", *shared])
             bands = {key: keywords.pop(key) for key in shared if key in keywords}
-            check_call(StructuralResult.counterfactual, bands, skip=1)
+            own = inputs.keywords(economy.counterfactual, keywords, skip=1, also=["name", *shared])
+            bands = inputs.keywords(StructuralResult.counterfactual, bands, skip=1)
             Bands.of_call(StructuralResult.counterfactual, bands)
-            own = inputs.read_all(economy.counterfactual, keywords, panel, folder)
             economy._checked_experiment(own)
-            named[name] = own | _located(bands, folder)
+            named[name] = own | bands
     return named

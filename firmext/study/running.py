@@ -1,9 +1,7 @@
 """Running a study: fit, run what follows from the fit, write the three files, and print."""
 
-import csv
 import dataclasses
 import enum
-import io
 import math
 import sys
 import warnings
@@ -12,6 +10,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from firmext.errors import EstimationError, FirmextError, FirmextWarning, silenced, without_rows
 from firmext.estimation import display
@@ -152,18 +152,16 @@ def _summaries(result: Result | Groups[Any], outcomes: list[Outcome], raised: li
 def _estimates_csv(result: Result | Groups[Any], sound_basis: bool) -> bytes:
     """The estimates, with every digit. Results by group have the group in a first column."""
 
-    def rows(each: Result) -> Iterator[tuple[str, ...]]:
-        shown = sound_basis and each.converged
-        for name, *numbers in zip(each.names, each.params, each.std_errors, strict=True):
-            yield _as_text(name), *(repr(x) if shown and not math.isnan(x) else "" for x in numbers)
+    def table(each: Result) -> pd.DataFrame:
+        numbers = pd.DataFrame({"estimate": each.params, "std_error": each.std_errors})
+        shown = numbers if sound_basis and each.converged else numbers * math.nan
+        return shown.rename(index=_as_text).rename_axis("parameter")
 
-    writer, header = csv.writer(text := io.StringIO()), ("parameter", "estimate", "std_error")
     if isinstance(result, Groups):
-        writer.writerow(("group", *header))
-        writer.writerows((_as_text(key), *row) for key in result for row in rows(result[key]))
+        whole = pd.concat({_as_text(key): table(result[key]) for key in result}, names=["group"])
     else:
-        writer.writerows([header, *rows(result)])
-    return text.getvalue().encode(errors="replace")
+        whole = table(result)
+    return whole.to_csv(lineterminator="\r\n").encode(errors="replace")
 
 
 def _as_text(label: object) -> str:

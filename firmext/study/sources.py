@@ -1,47 +1,86 @@
 """The ``[data]`` table of a study file: read a panel, join tables, choose rows, add columns."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from firmext import checks
 from firmext.data import Panel, columns, read_panel
-from firmext.data.conditions import AgainstRepeats, Conditions, matching
-from firmext.data.io.reading import read_table
+from firmext.data.conditions import AgainstRepeats, Conditions
 from firmext.disclosure import count_plants
 from firmext.errors import concerning
-from firmext.study.keywords import check_call, check_keys, check_type, methods_of, tables_in
+from firmext.study.arguments import (
+    Table,
+    TableFile,
+    check_call,
+    check_keys,
+    check_type,
+    locate,
+    tables_in,
+)
 
-Table = dict[str, Any]
+#: The panel's methods that are keys of the table.
+_PREPARATIONS = ("assign", "winsorise", "capital_stock", "investment", "total")
+_AFTER_READING = ("where", "join", "then", *_PREPARATIONS)
 
 
-#: What prepares a panel, by its key. The panel's own methods do the work.
-_PREPARATIONS = {
-    name: method
-    for name, method in methods_of(Panel, Panel).items()
-    if name not in ("where", "join")
-}
+@dataclass(frozen=True, kw_only=True)
+class _Join(TableFile):
+    """The keys of a ``join`` table."""
+
+    on: str | Sequence[str]
+
+    def to(self, panel: Panel, folder: Path) -> Panel:
+        keys = columns.listed("on", self.on)
+        spelling = {key: str(columns.find(panel._frame, key) or key) for key in keys}
+        periods = panel._time_keys(list(spelling.values()))
+        time = [key for key in keys if spelling[key] in periods]
+        ours = {key: columns.require(panel._frame, key) for key in keys if key not in time}
+        ids = [key for key, codes in ours.items() if codes.dtype.kind != "f"]
+        table = self.read(folder, keys=keys, ids=ids, time=time)
+        for key in ours:  # codes can be numbers in one file, and text in another that also has "01"
+            spelt = {str(code): code for code in ours[key].unique()}
+            table[key] = [spelt.get(str(code), code) for code in columns.require(table, key)]
+        with concerning(self.path):
+            return panel.join(self.chosen(table), on=keys)
 
 
-def check_data(data: Table) -> None:
-    """Check the table's keys and types, without opening any file."""
+def build_panel(data: Table, folder: Path) -> Panel:
+    """Check a ``[data]`` table and follow it. Its paths are relative to ``folder``.
+
+    A condition is applied as soon as its column is final, so that a joined table needs to cover
+    only the chosen rows.
+    """
     with concerning("[data]"):
-        check_call(read_panel, data, also=("where", "join", "then", *_PREPARATIONS))
-        check_type("where", data.get("where", {}), dict)
+        check_call(read_panel, data, also=_AFTER_READING)
         for key in ("join", "then"):
             check_type(key, data.get(key, []), list[dict])
         for table in data.get("then", ()):
             check_keys(table, _PREPARATIONS)
-        preparations = _preparations(data)
-    with concerning("[data] join"):
-        for join in data.get("join", ()):
-            check_call(_join, join, skip=2)
-    for key, keywords in preparations:
+        steps = [*(("join", join) for join in data.get("join", ())), *_preparations(data)]
+    for key, keywords in steps:
         with concerning(f"[data] {key}"):
-            check_call(_PREPARATIONS[key], keywords, skip=1, any_key=True)
+            if key == "join":
+                check_call(_Join, keywords)
+            elif key != "assign":  # whose keys are the user's own names
+                check_call(getattr(Panel, key), keywords, skip=1)
+
+    options = {key: data[key] for key in data if key not in ("path", *_AFTER_READING)}
+    paths = [locate(folder, path) for path in np.atleast_1d(data["path"])]
+    pending = dict(data.get("where", {}))
+    early = AgainstRepeats({name: pending[name] for name in _final(pending, steps)})
+    panel = read_panel(paths, where=early, **options)
+    for at, (key, keywords) in enumerate(steps):
+        ready = [name for name in _final(pending, steps[at:]) if columns.find(panel._frame, name)]
+        panel = _choose(panel, {name: pending.pop(name) for name in ready})
+        with concerning(f"[data] {key}"):
+            if key == "join":
+                panel = _Join(**keywords).to(panel, folder)
+            else:
+                panel = getattr(panel, key)(**keywords)
+    return _choose(panel, pending)
 
 
 def _preparations(data: Table) -> list[tuple[str, Table]]:
@@ -55,28 +94,9 @@ def _preparations(data: Table) -> list[tuple[str, Table]]:
     ]
 
 
-def build_panel(data: Table, folder: Path) -> Panel:
-    """Follow a checked ``[data]`` table, whose paths are relative to ``folder``.
-
-    A condition is applied as soon as its column is final, so that a joined table needs to cover
-    only the chosen rows.
-    """
-    options = {
-        key: data[key] for key in data if key not in ("where", "join", "then", *_PREPARATIONS)
-    }
-    pending = dict(data.get("where", {}))
-    steps = [*(("join", join) for join in data.get("join", ())), *_preparations(data)]
-    early = AgainstRepeats({name: pending[name] for name in _final(pending, steps)})
-    panel = read_panel(_locate(folder, options.pop("path")), where=early, **options)
-    for at, (key, keywords) in enumerate(steps):
-        ready = [name for name in _final(pending, steps[at:]) if columns.find(panel._frame, name)]
-        panel = _choose(panel, {name: pending.pop(name) for name in ready})
-        if key == "join":
-            panel = _join(panel, folder, **keywords)
-        else:
-            with concerning(f"[data] {key}"):
-                panel = _PREPARATIONS[key](panel, **keywords)
-    return _choose(panel, pending)
+def _choose(panel: Panel, where: Conditions) -> Panel:
+    with concerning("[data] where"):
+        return panel.where(where) if where else panel
 
 
 def _final(names: Iterable[str], steps: list[tuple[str, Table]]) -> list[str]:
@@ -109,54 +129,3 @@ def describe(data: Table, panel: Panel, min_plants: int) -> Table:
         **steps,
         "Periods": f"{first} to {last}",
     }
-
-
-def _locate(folder: Path, path: Any) -> Any:
-    if isinstance(path, list):
-        return [_locate(folder, each) for each in path]
-    return folder / checks.path("path", path)
-
-
-def _choose(panel: Panel, where: Conditions) -> Panel:
-    with concerning("[data] where"):
-        return panel.where(where) if where else panel
-
-
-def _join(
-    panel: Panel,
-    folder: Path,
-    *,
-    path: str,
-    on: str | Sequence[str],
-    where: Conditions | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    missing: Sequence[str | float] = (),
-    sheet: str | None = None,
-    member: str | None = None,
-) -> Panel:
-    """Join a file. The keywords are the keys of a ``join`` table."""
-    file, keys = _locate(folder, path), columns.listed("on", on)
-    with concerning("[data] join"):
-        spelling = {key: str(columns.find(panel._frame, key) or key) for key in keys}
-        periods = panel._time_keys(list(spelling.values()))
-        time = [key for key in keys if spelling[key] in periods]
-        ours = {
-            k: columns.require(panel._frame, k).drop_duplicates() for k in keys if k not in time
-        }
-    table = read_table(
-        file,
-        keys,
-        ids=[key for key, codes in ours.items() if codes.dtype.kind != "f"],
-        time=time,
-        decimal=decimal,
-        encoding=encoding,
-        missing=missing,
-        sheet=sheet,
-        member=member,
-    )
-    for key in ours:  # codes can be numbers in one file, and text in another that also has "01"
-        spelt = {str(code): code for code in ours[key]}
-        table[key] = [spelt.get(str(code), code) for code in columns.require(table, key)]
-    with concerning(file):
-        return panel.join(table[matching(table, where or {})], on=keys)

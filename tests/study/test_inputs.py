@@ -27,21 +27,17 @@ FILES = {
 }
 
 
-class Process(Record):
-    pass
-
-
-class Chain(Process):
+class Chain(Record):
     matrix: ArrayInput
 
 
-class Walk(Process):
+class Walk(Record):
     sd: float = 1.0
 
 
 class Declared(Record):
     payoff: str
-    states: Mapping[str, Process]
+    states: Mapping[str, Chain | Walk]
 
 
 class Everything(Model):

@@ -6,8 +6,8 @@ import pytest
 
 import firmext as fx
 from firmext.models.registry import MODELS
+from firmext.study.arguments import annotations_of, kinds_of, parts_of
 from firmext.study.demo import write_demo
-from firmext.study.keywords import annotations_of, kinds_of, parts_of
 from firmext.study.plan import Step, read_study
 
 #: Any text names a checkpoint, the data decide a column, and a depreciation may be negative.

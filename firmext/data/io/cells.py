@@ -1,18 +1,18 @@
 """What cells mean, alike for every format: ids, numbers in either convention, and missing marks."""
 
-import datetime
-import decimal as decimals
 import re
 import string
 import unicodedata
 from collections.abc import Collection
 from dataclasses import replace
+from decimal import Decimal
 from functools import cached_property
+from itertools import filterfalse
 
 import numpy as np
 import pandas as pd
 
-from firmext.data.io import ids
+from firmext.data.columns import SLIPS, loosely, spelt, warn
 from firmext.data.io.files import Request, Table
 from firmext.errors import DataError
 
@@ -21,6 +21,11 @@ MISSING = {
     *("", ".", "..", "...", "._", "na", "n/a", "n.a.", "#n/a", "nan", "<na>", "null", "none"),
     *("#null!", "\\n", *(f".{letter}" for letter in string.ascii_lowercase)),
 }
+#: A whole number that loses nothing as an integer, or as a float beside a missing value.
+INTEGER = re.compile(r"0|-?[1-9][0-9]{0,14}")
+TOTAL = re.compile(r"(grand )?(total(e?s?| general)|sum|summe|gesamt|合计|合計|итого):?", re.I)
+_ROUNDED = re.compile(r"\d(?:[.,]\d+)?E\+\d\d", re.IGNORECASE)
+_GROUPED = re.compile(r"[1-9]\d{0,2}(?:([.,\s'’])\d{3}(?:\1\d{3})*)?|0")
 _DIGITS = re.compile(r"-?[0-9]{1,15}")
 _TRUTH = {"true": "1", "false": "0"}
 _SPACES = " \u00a0\u2009\u202f'’"  # between thousands, under either convention
@@ -46,23 +51,6 @@ _OWED = re.compile(rf"\((\d[\d.,{_SPACES}]+)\)|(\d[\d.,{_SPACES}]*)[-−]")
 
 def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
-
-
-def spelt(value: object) -> str:
-    """A stored cell as text that means the same."""
-    if isinstance(value, str):
-        return value.replace("\0", "")
-    if isinstance(value, bytes):
-        return value.decode(errors="backslashreplace")
-    if pd.isna(value):
-        return ""
-    if isinstance(value, decimals.Decimal):
-        return f"{value.normalize():f}"
-    if isinstance(value, float) and abs(value) >= 1e15:  # the exponent shows it may be rounded
-        return np.format_float_scientific(value, trim="-")
-    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
-        return value.date().isoformat()
-    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
 def whole(column: pd.Series) -> pd.Series:
@@ -146,11 +134,12 @@ class Cells:
 
     def as_ids(self) -> pd.Series:
         """Integers if that can merge no two ids, else text. Only "" and "." are missing."""
-        if integers := ids.as_integers(self.written):
-            return self._spread(np.array(integers, dtype=np.int64))
-        ids.warn_of_doubts(
-            self.name, self.written, lambda id: self._row(self.written.index(id)), MISSING - {"."}
-        )
+        digits = _undressed(self.written)
+        if all(map(INTEGER.fullmatch, digits)):
+            plain = {cell.removesuffix(".0") for cell in self.written}
+            if len(set(digits)) == len(plain):
+                return self._spread(np.array(digits, dtype=np.int64))
+        self._warn_of_ids()
         return self._as_text(["" if cell == "." else cell for cell in self.written])
 
     def as_periods(self) -> pd.Series:
@@ -167,11 +156,11 @@ class Cells:
         if self.counts[decimal] < len(cells):
             return self._as_text(self._around_strays(decimal))
         plain = "\n".join(self.filled).translate(_PLAIN[decimal]).split("\n")
-        if all(map(ids.INTEGER.fullmatch, plain)):
+        if all(map(INTEGER.fullmatch, plain)):
             return self._spread(np.array(plain, dtype=np.int64))
         values = np.array([float(cell or "nan") for cell in plain])
         values[list(self._stored)] = list(self._stored.values())
-        if all(map(str.isdigit, cells)) and not all(map(ids.INTEGER.fullmatch, cells)):
+        if all(map(str.isdigit, cells)) and not all(map(INTEGER.fullmatch, cells)):
             return self._as_text(self.filled)  # codes: 01 is not 001, and a float drops digits
         if decimal == "." and all(map(DOTTED_CODE.fullmatch, cells)) and _need_text(set(cells)):
             return self._as_text(self.filled)
@@ -180,6 +169,38 @@ class Cells:
     def _row(self, code: int) -> int:
         """The first row that holds one of the distinct cells."""
         return self.index[np.argmax(self.codes == code)]
+
+    def _warn_of_ids(self) -> None:
+        """Warn of ids that may stand for several plants, or for none, or for one between them."""
+
+        def row(cell: str) -> int:
+            return self._row(self.written.index(cell))
+
+        odd = list(filterfalse(str.isdigit, self.written))
+        words = [cell for cell in odd if not cell.endswith(".0")]
+        lone = words[:1] if 10 * len(words) < len(self.written) else []
+        doubts = {
+            "Different plants may have merged: {} with an exponent, which a spreadsheet has "
+            "rounded. Export the ids again, as text.": filter(_ROUNDED.fullmatch, odd),
+            "Different plants may have merged: {} that looks like a missing value, among numbers. "
+            "If it means a missing id, remove those rows.": (
+                cell for cell in lone if cell.lower() in MISSING - {"."}
+            ),
+            "A sum of other rows may count as a plant: {} that means a total. If such rows add up "
+            "the others, remove them.": filter(TOTAL.fullmatch, odd),
+        }
+        for message, cells in doubts.items():
+            if cell := next(cells, None):
+                warn(message.format(f"column {self.name!r} has an id at row {row(cell)}"))
+        first: dict[str, str] = {}
+        for cell, loose in zip(odd, loosely(odd), strict=False):
+            if loose and first.setdefault(loose, cell) != cell:
+                warn(
+                    f"The codes in column {self.name!r} at rows {row(first[loose])} and "
+                    f"{row(cell)} differ only in {SLIPS}, and count as two. If they are one, spell "
+                    "them alike."
+                )
+                return
 
     def _around_strays(self, decimal: str) -> list[str]:
         """Write a column's numbers plainly, so that a later message names the cell that is none."""
@@ -220,12 +241,12 @@ def interpret(table: Table, request: Request) -> Table:
         elif not isinstance(each, Cells):
             values = whole(each) if each.name in request.time else each
             values = values.astype(np.float64) if values.dtype.kind == "f" else values
-            parts.append(_without_marks(values, request.missing, table.decimal or "."))
+            parts.append(_without_marks(values, request.marks, table.decimal or "."))
         elif each.name in request.time:
             parts.append(each.as_periods())
         else:
             mark = request.decimal or each.decimal or each.borrowed_decimal(proven, table.separator)
-            parts.append(_without_marks(each.as_values(mark), request.missing, mark))
+            parts.append(_without_marks(each.as_values(mark), request.marks, mark))
     frame = pd.DataFrame(dict(enumerate(parts)), copy=False)
     frame.columns = [part.name for part in parts]
     return replace(table, frame=frame)
@@ -245,7 +266,7 @@ def _wrapped(column: pd.Series, request: Request) -> pd.Series | Cells:
     if column.name not in request.ids and pd.api.types.infer_dtype(column) == "decimal":
         return column.astype(np.float64)
     try:
-        return Cells(column, request.missing)
+        return Cells(column, request.marks)
     except (TypeError, NotImplementedError):  # lists or records, which no model reads
         return column
 
@@ -262,6 +283,21 @@ def _without_marks(values: pd.Series, missing: Collection[str], decimal: str) ->
     single = [float(np.float32(mark)) for mark in marks if mark % 1 and abs(mark) < 1e38]
     marked = values.isin(marks + single)
     return values.mask(marked) if marked.any() else values
+
+
+def _undressed(ids: list[str]) -> list[str]:
+    """Ids without the format of a spreadsheet's numbers, if they all share one."""
+    if all(map(_GROUPED.fullmatch, ids)):  # 999 and 1,000
+        return [re.sub(r"\D", "", cell) for cell in ids]
+    zeros = re.search(r"[.,]0+$", ids[0])
+    if zeros and all(cell.endswith(zeros[0]) for cell in ids):  # 999.00 and 1,000.00
+        bare = [cell.removesuffix(zeros[0]) for cell in ids]
+        return _undressed(bare) if all(map(_GROUPED.fullmatch, bare)) else bare
+    if all(map(_ROUNDED.fullmatch, ids)):  # 9.99E+02 and 1.001E+03, unless too few digits show
+        numbers = [Decimal(cell.replace(",", ".")) for cell in ids]
+        if max(len(each.as_tuple().digits) for each in numbers) > max(numbers).adjusted():
+            return list(map(spelt, numbers))
+    return [cell.removesuffix(".0") for cell in ids]
 
 
 def _need_text(codes: set[str]) -> bool:

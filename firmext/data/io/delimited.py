@@ -10,11 +10,10 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from firmext.data.columns import FILE_ROW
+from firmext.data.columns import FILE_ROW, spelt
 from firmext.data.io import files, layout
-from firmext.data.io.cells import DOTTED_CODE, MISSING, Cells, spelt
+from firmext.data.io.cells import DOTTED_CODE, INTEGER, MISSING, Cells
 from firmext.data.io.files import Request, Table
-from firmext.data.io.ids import INTEGER
 from firmext.errors import DataError
 from firmext.records import Floats
 
@@ -168,7 +167,7 @@ def _plain_columns(
             if not zeros or (not is_id and len(set(map(len, filled))) > 2):
                 integers.add(place)
         elif not (is_id or name in request.time or all(map(DOTTED_CODE.fullmatch, filled))):
-            marks[place] = Cells(pd.Series(filled, dtype=object), request.missing).decimal
+            marks[place] = Cells(pd.Series(filled, dtype=object), request.marks).decimal
     usual = request.decimal or max(".,", key=Counter(marks.values()).__getitem__)
     return {place for place, mark in marks.items() if mark == usual}, usual, integers
 

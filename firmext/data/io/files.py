@@ -15,8 +15,9 @@ from typing import Any
 
 import pandas as pd
 
+from firmext import checks
 from firmext.data.columns import warn
-from firmext.errors import DataError, FirmextError
+from firmext.errors import DataError, FirmextError, SpecificationError
 
 MOST_ROWS = 100_000_000
 MOST_COLUMNS = 50_000
@@ -43,18 +44,46 @@ _CAUSES = {
 }
 
 
-@dataclass(frozen=True)
-class Request:
-    """What the caller knows of a table, and the user's options for reading it."""
+@dataclass(frozen=True, kw_only=True)
+class FileOptions:
+    """The user's options for reading a table, as ``read_panel`` describes them."""
 
-    keys: Sequence[str]  #: columns that it must have
-    ids: Collection[str]  #: columns whose cells are codes, never quantities
-    time: Sequence[str]
-    decimal: str | None
-    encoding: str | None
-    missing: frozenset[str]
-    sheet: str | None
-    nonresponse: bool
+    decimal: str | None = None
+    encoding: str | None = None
+    missing: Sequence[str | float] = ()
+    nonresponse: bool = True
+    sheet: str | None = None
+    member: str | None = None
+
+    def __post_init__(self) -> None:
+        checks.flag("nonresponse", self.nonresponse)
+        if self.decimal is not None:
+            checks.one_of("decimal", self.decimal, (".", ","))
+        for option in ("encoding", "sheet", "member"):
+            if (name := getattr(self, option)) is not None:
+                checks.text(option, name)
+        try:
+            b"    ".decode(self.encoding or "ascii", errors="ignore")
+        except (LookupError, ValueError):
+            raise SpecificationError(
+                f"encoding={self.encoding!r} is not known. Usual ones are 'utf-8', 'cp1252' and "
+                "'utf-16'."
+            ) from None
+
+    @property
+    def marks(self) -> set[str]:
+        """The cells that ``missing`` lists."""
+        several = isinstance(self.missing, list | tuple | set | frozenset)
+        return {str(mark).strip() for mark in (self.missing if several else [self.missing])}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request(FileOptions):
+    """The same, with what the caller knows of the table."""
+
+    keys: Sequence[str] = ()  #: columns that it must have
+    ids: Collection[str] = ()  #: columns whose cells are codes, never quantities
+    time: Sequence[str] = ()  #: columns that are left for the calendar to read
 
     def without_time(self) -> "Request":
         """The same for one of several tables, whose name may give its period."""
@@ -128,9 +157,9 @@ def _likeliest_encoding(data: bytes) -> str:
     return encoding
 
 
-def read_text(path: Path, encoding: str | None) -> str:
+def read_text(path: Path) -> str:
     """The text of a small file that was typed or pasted, without what pasting leaves in it."""
-    text = unicodedata.normalize("NFC", decode(read_bytes(path), encoding))
+    text = unicodedata.normalize("NFC", decode(read_bytes(path), None))
     text = re.sub(r"(?m)^```\w*[ \t]*$", "", re.sub(r"\r\n?", "\n", text))
     return _QUOTED_OR_ODD_SPACE.sub(lambda match: match[1] or " ", text)
 

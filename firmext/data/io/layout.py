@@ -9,9 +9,8 @@ from collections.abc import Sequence
 
 from firmext.data.columns import folded
 from firmext.data.io import shapes
-from firmext.data.io.cells import MISSING, is_number
+from firmext.data.io.cells import MISSING, TOTAL, is_number
 from firmext.data.io.files import Request
-from firmext.data.io.ids import TOTAL
 from firmext.errors import DataError, suggest
 
 TITLE_ROWS = 100  #: the header is looked for in this many rows
@@ -20,11 +19,6 @@ _NUMERALS = "0123456789.,+- "
 _NOTE = re.compile(r"[#*]|[^\W\d][\w .]*:( |$)|(\(\w\)|\[\w\]|\w[/)]) \w")  # "Source: ", "(1) In"
 
 Row = Sequence[str]
-
-
-def tidy(row: Row) -> list[str]:
-    """A row's cells as columns' names."""
-    return [unicodedata.normalize("NFC", " ".join(cell.split())).strip("\ufeff") for cell in row]
 
 
 def merit(row: Row, keys: Sequence[str]) -> tuple[int, int, int]:
@@ -39,7 +33,7 @@ def names_in(header: Row, request: Request, hint: str = "") -> list[str]:
 
     A header that lacks a key is refused. The hint is for one that has no two names.
     """
-    header = tidy(header)
+    header = [unicodedata.normalize("NFC", " ".join(n.split())).strip("\ufeff") for n in header]
     names = [name for name in header if name]
     for key in request.keys:
         if folded(key) not in map(folded, names):
@@ -95,7 +89,7 @@ def _is_units(row: Row, below: Row, names: Row, request: Request) -> bool:
     words = [
         name
         for name, cell, number in zip(names, row, below, strict=False)
-        if is_number(number) and cell.lower() not in MISSING and cell not in request.missing
+        if is_number(number) and cell.lower() not in MISSING and cell not in request.marks
     ]
     if not request.keys:  # a table's first columns may be codes, of which some are words
         last = [name for name, number in zip(names, below, strict=False) if is_number(number)][-1:]

@@ -3,11 +3,12 @@
 import glob
 import os
 import re
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -21,7 +22,7 @@ from firmext.data.io.files import Request, Table, read_bytes
 from firmext.data.io.packing import unpack
 from firmext.data.io.workbooks import read_workbook
 from firmext.data.panel import Panel
-from firmext.data.timeline import checked_keys
+from firmext.data.timeline import Keys
 from firmext.errors import DataError, SpecificationError, concerning
 
 MOST_FILES = 10_000
@@ -112,75 +113,38 @@ def read_panel(
     >>> pd.DataFrame({"plant": [1, 2], "sales2001": [3, 7], "sales2002": [4, 8]}).to_csv("w.csv")
     >>> panel = fx.read_panel("w.csv", entity="plant", time="year", wide=["sales"])
     """
-    keys = checked_keys(entity, time, time_step, frequency, time_format, exit, gaps)
+    keys = Keys(entity, time, time_step, frequency, time_format, exit, gaps)
     stubs = () if wide is None else listed("wide", wide)
     if stubs and len(keys.time) > 1:
         raise SpecificationError("With wide=, time is one name, for the new column of periods.")
     if not isinstance(where, Mapping | None):
         raise SpecificationError("where maps columns to values, as in {'industry': [311, 312]}.")
-    request = _request(
-        keys.entity if stubs else keys.names,
-        *(keys.entity, keys.time, decimal, encoding, missing, sheet, member),
-        checks.flag("nonresponse", nonresponse),
+    for key in keys.names:
+        if not isinstance(key, str):
+            raise SpecificationError(f"A file's column is named by text; got {key!r}.")
+    request = Request(
+        keys=keys.entity if stubs else keys.names,
+        ids=keys.entity,
+        time=keys.time,
+        decimal=decimal,
+        encoding=encoding,
+        missing=missing,
+        nonresponse=nonresponse,
+        sheet=sheet,
+        member=member,
     )
     paths = _paths(path)
-    table = _read_all(paths, request, member)
+    table = _read_all(paths, request)
     with concerning(paths[0]) if len(paths) == 1 else nullcontext():
         if stubs:
             table = shapes.lengthened(table, list(map(str, stubs)), keys.time[0])
-        keys = replace(keys, frequency=keys.frequency or table.frequency)
+        keys.frequency = keys.frequency or table.frequency
         return Panel._of_file(table.frame, keys, where or {})
 
 
-def read_table(
-    path: Path,
-    keys: Sequence[str],
-    *,
-    ids: Collection[str],
-    decimal: str | None,
-    encoding: str | None,
-    missing: Sequence[str | float],
-    time: str | Sequence[str] | None = None,
-    sheet: str | None = None,
-    member: str | None = None,
-) -> pd.DataFrame:
-    """Read the table that has the columns ``keys``, indexed by the file's row numbers.
-
-    The columns ``ids`` are codes, never quantities. Those of ``time`` are left for the calendar.
-    """
-    periods = listed("time", time) if time else ()
-    request = _request(keys, ids, periods, decimal, encoding, missing, sheet, member, True)
-    return _read_all([path], request, member).frame
-
-
-def _request(
-    keys: Sequence[str],
-    ids: Collection[str],
-    time: Sequence[str],
-    decimal: str | None,
-    encoding: str | None,
-    missing: Sequence[str | float],
-    sheet: str | None,
-    member: str | None,
-    nonresponse: bool,
-) -> Request:
-    if decimal is not None:
-        checks.one_of("decimal", decimal, (".", ","))
-    try:
-        b"    ".decode("ascii" if encoding is None else encoding, errors="ignore")
-    except (LookupError, TypeError, ValueError):
-        raise SpecificationError(
-            f"encoding={encoding!r} is not known. Usual ones are 'utf-8', 'cp1252' and 'utf-16'."
-        ) from None
-    for key in (*keys, *time):
-        if not isinstance(key, str):
-            raise SpecificationError(f"A file's column is named by text; got {key!r}.")
-    for option, name in (("sheet", sheet), ("member", member)):
-        if not isinstance(name, str | None):
-            raise SpecificationError(f"{option} must be a name, in quotes; got {name!r}.")
-    listing = missing if isinstance(missing, list | tuple | set | frozenset) else [missing]
-    marks = frozenset(str(mark).strip() for mark in listing)
-    return Request(keys, ids, time, decimal, encoding, marks, sheet, nonresponse)
+def read_table(path: Path, keys: Sequence[str] = (), **request: Any) -> pd.DataFrame:
+    """The table that has the columns ``keys``, indexed by the file's rows. See ``Request``."""
+    return _read_all([path], Request(keys=keys, **request)).frame
 
 
 def _paths(given: object) -> list[Path]:
@@ -203,7 +167,7 @@ def _paths(given: object) -> list[Path]:
     return paths
 
 
-def _read_all(paths: Sequence[Path], request: Request, member: str | None) -> Table:
+def _read_all(paths: Sequence[Path], request: Request) -> Table:
     """The table of one file; or those of several files, members or sheets, stacked."""
     tables: list[Table] = []
     distinct = len({path.name for path in paths}) == len(paths)
@@ -211,7 +175,7 @@ def _read_all(paths: Sequence[Path], request: Request, member: str | None) -> Ta
         with concerning(path):
             try:
                 label = path.name if distinct else str(path)
-                members = list(unpack(read_bytes(path), label, member))
+                members = list(unpack(read_bytes(path), label, request.member))
                 several = len(paths) > 1 or len(members) > 1
                 while members:
                     name, data = members.pop(0)

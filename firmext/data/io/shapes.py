@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from firmext.data import dates
-from firmext.data.columns import FILE_ROW, UNANSWERED, folded
+from firmext.data.columns import FILE_ROW, UNANSWERED, folded, spelt
 from firmext.data.io import files
 from firmext.data.io.files import Request, Table
 from firmext.errors import DataError, suggest
@@ -156,5 +156,5 @@ def _of_one_type(frame: pd.DataFrame) -> pd.DataFrame:
     for place in np.flatnonzero(frame.dtypes.eq(object)):
         column = frame.iloc[:, place]
         if pd.api.types.infer_dtype(column).startswith("mixed"):
-            frame.isetitem(place, column.map(dates.spelt, na_action="ignore"))
+            frame.isetitem(place, column.map(spelt, na_action="ignore"))
     return frame

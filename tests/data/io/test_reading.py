@@ -124,8 +124,7 @@ def test_a_condition_that_nearly_matches_raises_a_warning(tmp_path):
 
 def test_a_yearly_table_loses_its_row_of_totals(tmp_path):
     (path := tmp_path / "yearly.csv").write_text("year,rer\n2000,1\nTotal,1")
-    options = {"ids": (), "time": "year", "decimal": None, "encoding": None, "missing": ()}
-    assert read_table(path, ["year"], **options).to_numpy().tolist() == [[2000, 1]]
+    assert read_table(path, ["year"], time=["year"]).to_numpy().tolist() == [[2000, 1]]
 
 
 def test_a_no_break_space_does_not_split_a_plant(read):
@@ -144,7 +143,7 @@ def test_ids_with_too_few_digits_shown_raise_a_warning(read):
 
 def test_a_typed_file_loses_what_pasting_leaves(tmp_path):
     (path := tmp_path / "study.toml").write_bytes('```toml\ra\u00a0= "b\u00a0c"\r```'.encode())
-    assert read_text(path, None) == '\na = "b\u00a0c"\n'
+    assert read_text(path) == '\na = "b\u00a0c"\n'
 
 
 @pytest.mark.parametrize(("odd", "why"), [("7.001E+17", "has rounded"), ("NA", "a missing id")])
