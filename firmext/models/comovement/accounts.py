@@ -6,25 +6,95 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from firmext import checks
 from firmext.data import Panel, columns
 from firmext.errors import DataError, SpecificationError, suggest
+from firmext.estimation.options import FitOptions, checked, optional
 from firmext.models.comovement.layout import Layout
 from firmext.models.production.variables import check_logs
 from firmext.records import Bools, Floats
 
 _LAG = re.compile(r"L([1-9]\d{0,3})\.(.+)", re.DOTALL)
+#: The methods that estimate nothing, with their titles.
+ACCOUNTING = {
+    "labour": "Labour productivity growth",
+    "multifactor": "Multifactor productivity growth",
+}
+
+
+def distinct(
+    argument: str, names: str | Sequence[str] | None, known: Sequence[str] | None = None
+) -> tuple[str, ...]:
+    """Check an argument that lists names, none twice, and all ``known`` if that is given."""
+    if names is None or (isinstance(names, list | tuple) and not names):
+        return ()
+    listed = tuple(map(str, columns.listed(argument, names)))
+    for place, name in enumerate(listed):
+        if name in listed[:place]:
+            raise SpecificationError(f"{argument} lists {name!r} twice. Remove one.")
+        if known is not None and name not in known:
+            raise SpecificationError(
+                f"{argument} names {name!r}, which is not known. {suggest(name, known)}"
+            )
+    return listed
+
+
+class GrowthOptions(FitOptions):
+    method: str = optional(checks.one_of, (*ACCOUNTING, "3sls", "2sls", "ols"))
+    form: str = checked(checks.one_of, ("all_inputs", "hours", "value_added"))
+    intermediates: tuple[str, ...] = checked(distinct)
+    rescale: bool = checked(checks.flag)
+    cov_type: str | None = optional(checks.one_of, ("jackknife", "classical"))
+
+    def _check(self) -> None:
+        if (self.form == "value_added") != bool(self.intermediates):
+            raise SpecificationError(
+                "form='value_added' and intermediates= go together. Give both, with the volumes to "
+                "take out of output, or neither."
+            )
+        if self.rescale and self.form != "value_added":
+            raise SpecificationError("rescale=True needs form='value_added'.")
+        if self.method in ACCOUNTING and (self.form == "hours" or self.fixed):
+            raise SpecificationError(
+                f"method={self.method!r} estimates no slopes, so takes neither form='hours' nor "
+                "fixed=."
+            )
+
+    @property
+    def per_hour(self) -> bool:
+        """Whether output is set against hours, and not against all inputs."""
+        if self.method in ACCOUNTING:
+            return self.method == "labour"
+        return self.form != "all_inputs"
 
 
 @dataclass(frozen=True)
 class Roles:
-    """The column arguments of ``IndustryProductivity``, checked."""
+    """The column arguments of ``IndustryProductivity``, which it checks."""
 
     output: str
-    inputs: dict[str, str]
+    inputs: Mapping[str, str]
     hours: str | None
     utilisation: str | None
-    instruments: tuple[str, ...] | dict[str, tuple[str, ...]]
+    instruments: Sequence[str] | Mapping[str, Sequence[str]]  #: for all countries, or for each
     group: str | None
+
+    def __post_init__(self) -> None:
+        inputs, given = self.inputs, self.instruments
+        if not isinstance(inputs, Mapping) or not all(isinstance(x, str) for x in inputs.values()):
+            raise SpecificationError(
+                "inputs must map each input's log volume to its cost, as in "
+                "{'log(labour_index)': 'wages', 'log(capital_index)': 'rents'}."
+            )
+        if len(set(inputs.values())) < len(inputs):
+            raise SpecificationError("inputs gives one cost to two volumes. Give each its own.")
+        if not inputs and self.hours is None:
+            raise SpecificationError("Productivity needs inputs=, hours= or both. Name them.")
+        if isinstance(given, Mapping):
+            given = {str(key): distinct("instruments", each) for key, each in given.items()}
+        else:
+            given = distinct("instruments", given)
+        vars(self).update(inputs=dict(inputs), instruments=given)
 
     def logs(self) -> list[str]:
         """The columns that enter as changes."""
@@ -33,7 +103,7 @@ class Roles:
 
     def all_instruments(self) -> list[str]:
         given = self.instruments
-        lists = given.values() if isinstance(given, dict) else [given]
+        lists = given.values() if isinstance(given, Mapping) else [given]
         return list(dict.fromkeys(name for each in lists for name in each))
 
 
@@ -47,8 +117,10 @@ class Accounts:
         self.layout = layout = Layout(panel, [*roles.logs(), *levels])
         self.warnings: list[str] = []
         self.changes = {name: self._change(name) for name in roles.logs()}
+        costs = {name: layout.matrix(name) for name in roles.inputs.values()}
         #: By cost column: its share of total cost, averaged over this year and the last.
-        self.shares = self._shares()
+        self.shares = self._shares(costs) if costs else {}
+        self._has_cost = {name: np.isfinite(x + _earlier(x, 1)) for name, x in costs.items()}
         self.instruments = {name: self._lag(*parts) for name, parts in lagged.items()}
         self.groups = layout.labels(roles.group) if roles.group else None
 
@@ -85,16 +157,27 @@ class Accounts:
             found["multifactor"] = gross / scale
         return found
 
-    def known(self, names: Sequence[str]) -> dict[str, Bools]:
-        """Where each of these columns has a growth rate, and each input among them a share."""
+    def known(self, options: GrowthOptions) -> dict[str, Bools]:
+        """Where each thing that the method reads is known."""
+        roles, layout = self.roles, self.layout
+        with_inputs = options.form == "value_added" or not options.per_hour
+        names = [roles.output, *(roles.inputs if with_inputs else ())]
+        if roles.hours and options.per_hour:
+            names.append(roles.hours)
+        if roles.utilisation and options.method not in ACCOUNTING:
+            names.append(roles.utilisation)
         known = {f"The change in {name}": np.isfinite(self.changes[name]) for name in names}
-        if set(names) >= set(self.roles.inputs):
+        if with_inputs:
             known |= {f"The cost {name}": mask for name, mask in self._has_cost.items()}
+        if options.method in ("3sls", "2sls"):
+            for name, values in self.instruments.items():
+                unused = np.array([name not in self.instruments_of(c) for c in layout.countries])
+                known[f"The instrument {name}"] = np.isfinite(values) | unused[layout.country]
         return known
 
-    def instruments_of(self, country: str) -> tuple[str, ...]:
+    def instruments_of(self, country: str) -> Sequence[str]:
         given = self.roles.instruments
-        if not isinstance(given, dict):
+        if not isinstance(given, Mapping):
             return given
         if country not in given:
             raise SpecificationError(
@@ -109,11 +192,7 @@ class Accounts:
             self.warnings += check_logs({name: logs[np.isfinite(logs)]})
         return np.diff(logs, axis=0, prepend=np.nan)
 
-    def _shares(self) -> dict[str, Floats]:
-        costs = {name: self.layout.matrix(name) for name in self.roles.inputs.values()}
-        self._has_cost = {name: np.isfinite(x + _earlier(x, 1)) for name, x in costs.items()}
-        if not costs:
-            return {}
+    def _shares(self, costs: dict[str, Floats]) -> dict[str, Floats]:
         for name, cost in costs.items():
             if (cost < 0).any():
                 self.warnings.append(
@@ -141,49 +220,6 @@ class Accounts:
     def _first(self, mask: Bools) -> str:
         year, series = np.argwhere(mask)[0]
         return f"{self.layout.name(series)} in {self.layout.years[year]}"
-
-
-def read_roles(
-    output: str,
-    inputs: Mapping[str, str] | None,
-    hours: str | None,
-    utilisation: str | None,
-    instruments: str | Sequence[str] | Mapping[str, Sequence[str]] | None,
-    group: str | None,
-) -> Roles:
-    inputs = {} if inputs is None else inputs
-    if not isinstance(inputs, Mapping) or not all(isinstance(x, str) for x in inputs.values()):
-        raise SpecificationError(
-            "inputs must map each input's log volume to its cost, as in "
-            "{'log(labour_index)': 'wages', 'log(capital_index)': 'rents'}."
-        )
-    if len(set(inputs.values())) < len(inputs):
-        raise SpecificationError("inputs gives one cost to two volumes. Give each its own.")
-    if not inputs and hours is None:
-        raise SpecificationError("Productivity needs inputs=, hours= or both. Name them.")
-    lists: tuple[str, ...] | dict[str, tuple[str, ...]]
-    if isinstance(instruments, Mapping):
-        lists = {str(key): distinct("instruments", each) for key, each in instruments.items()}
-    else:
-        lists = distinct("instruments", instruments)
-    return Roles(output, dict(inputs), hours, utilisation, lists, group)
-
-
-def distinct(
-    argument: str, names: str | Sequence[str] | None, known: Sequence[str] | None = None
-) -> tuple[str, ...]:
-    """Check an argument that lists names, none twice, and all ``known`` if that is given."""
-    if names is None or (isinstance(names, list | tuple) and not names):
-        return ()
-    listed = tuple(map(str, columns.listed(argument, names)))
-    for place, name in enumerate(listed):
-        if name in listed[:place]:
-            raise SpecificationError(f"{argument} lists {name!r} twice. Remove one.")
-        if known is not None and name not in known:
-            raise SpecificationError(
-                f"{argument} names {name!r}, which is not known. {suggest(name, known)}"
-            )
-    return listed
 
 
 def _split_lag(panel: Panel, name: str) -> tuple[str, int]:

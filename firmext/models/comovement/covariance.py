@@ -18,16 +18,21 @@ the shape constraint is a >= 0.
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 import scipy
 from numpy.polynomial import chebyshev
 
 from firmext.errors import EstimationError
-from firmext.models.comovement.pairs import SAME_COUNTRY, Pairs
+from firmext.models.comovement.distance import Distances
+from firmext.models.comovement.pairs import SAME_COUNTRY, Pairs, centred
 from firmext.records import Bools, Floats, Ints
 
+#: The multiples of the highest frequency at which the border effects are fitted again.
+MULTIPLES = (0.5, 1.0, 2.0)
 #: A regressor is redundant if the others leave less than this share of its length.
 _REDUNDANT = 1e-8
 #: The largest frequency times distance. Beyond it the kernel swings hundreds of times.
@@ -93,145 +98,205 @@ def _legendre(count: int) -> tuple[Floats, Floats]:
 
 
 class Projection:
-    """Least squares on regressors shaped (tables, pairs, columns), of which the first ``n_free``
-    are never constrained. ``counts`` gives each table's years.
+    """Least squares on regressors shaped (tables, pairs, columns), given each table's years.
+
+    No coefficient may be negative, but for the first ``n_free``.
     """
 
     def __init__(self, design: Floats, counts: Ints, n_free: int = 0) -> None:
-        self.counts, self.n_free, size = counts, n_free, design.shape[2]
-        weighted = (design * np.sqrt(counts)[:, None, None]).reshape(-1, size)
-        self.triangle: Floats = np.asarray(np.linalg.qr(weighted, mode="r"))
+        self._counts, self._n_free, self.size = counts, n_free, design.shape[2]
+        weighted = (design * np.sqrt(counts)[:, None, None]).reshape(-1, self.size)
+        self._triangle: Floats = np.asarray(np.linalg.qr(weighted, mode="r"))
         lengths = _REDUNDANT * np.linalg.norm(weighted, axis=0)
-        if len(weighted) <= size or (np.abs(np.diag(self.triangle)) <= lengths).any():
+        if len(weighted) <= self.size or (np.abs(np.diag(self._triangle)) <= lengths).any():
             raise EstimationError(
-                f"The pairs' distances are too few, or too alike, to fit {size} coefficients. Add "
-                "industries, or lower splines=."
+                f"The pairs' distances are too few, or too alike, to fit {self.size} coefficients. "
+                "Add industries, or lower splines=."
             )
-        self.inverse = np.linalg.inv(self.triangle)
-        basis = design @ self.inverse
-        self.basis = np.ascontiguousarray(basis.reshape(-1, size).T)
-        self.grams = np.einsum("tpi,tpj->ijt", basis, basis)
+        basis = design @ np.linalg.inv(self._triangle)
+        self._basis = np.ascontiguousarray(basis.reshape(-1, self.size).T)
+        self._grams = np.einsum("tpi,tpj->ijt", basis, basis)
 
-    def solve(self, sums: Floats, counts: Ints | None = None, *, shaped: bool = False) -> Floats:
+    def solve(self, sums: Floats, counts: Ints | None = None) -> Floats:
         """The coefficients, from each table's sums of products and, if they differ, its years."""
-        triangle, target = self.triangle, self.basis @ sums.ravel()
-        if not np.isfinite(target).all():
-            return np.full(len(target), np.nan)
-        if counts is not None and (counts != self.counts).any():
-            try:
-                root = np.linalg.cholesky(self.grams @ counts)
-            except np.linalg.LinAlgError:
-                return np.full(len(target), np.nan)
+        triangle, target, free = self._triangle, self._basis @ sums.ravel(), self._n_free
+        if counts is not None and (counts != self._counts).any():
+            if (root := _cholesky(self._grams @ counts)) is None:
+                return np.full(self.size, np.nan)
             triangle, target = root.T @ triangle, scipy.linalg.blas.dtrsv(root, target, lower=True)
-        elif not shaped:
-            return self.inverse @ target
-        if not shaped:
-            return np.linalg.solve(triangle, target)
-        free, size = self.n_free, np.abs(target).max() or 1.0
-        rising = (
-            size * scipy.optimize.nnls(triangle[free:, free:], target[free:] / size, maxiter=999)[0]
-        )
-        if not free:
-            return rising
-        rest = target[:free] - triangle[:free, free:] @ rising
-        return np.concatenate([np.linalg.solve(triangle[:free, :free], rest), rising])
+        coefficients = scipy.linalg.blas.dtrsv(triangle, target)
+        if (coefficients[free:] < 0).any():
+            scale, corner = np.abs(target).max(), triangle[free:, free:]
+            weights = scale * scipy.optimize.nnls(corner, target[free:] / scale, maxiter=999)[0]
+            if free:  # those follow from the weights
+                target[free:] = corner @ weights
+                coefficients = scipy.linalg.blas.dtrsv(triangle, target)
+            coefficients[free:] = weights
+        return coefficients
 
     def explained(self, sums: Floats) -> float:
         """The sum of squared fitted values, without constraints."""
-        return float(np.sum((self.basis @ sums.ravel()) ** 2))
+        return float(np.sum((self._basis @ sums.ravel()) ** 2))
 
 
 class CovarianceFunction:
-    """The fits with and without borders. ``curves`` is the basis at each table's distances."""
+    """The fits with and without borders, and draws from the latter.
 
-    def __init__(self, pairs: Pairs, curves: Floats, table_of_year: Ints, shaped: bool) -> None:
-        self.pairs, self.curves, self.table_of_year = pairs, curves, table_of_year
-        self.shaped = shaped  #: whether the fit with borders keeps the shape constraints
-        self.counts = np.bincount(table_of_year, minlength=len(curves))
+    Raises ``EstimationError`` if the distances cannot identify them.
+    """
+
+    def __init__(
+        self,
+        pairs: Pairs,
+        distances: Distances,
+        growth: Floats,
+        variants: Sequence[str],
+        splines: int,
+        frequency: float | None,
+    ) -> None:
+        self.pairs, self.distances, self._variants = pairs, distances, variants
+        if not (apart := distances.fixed[distances.fixed > 0]).size:
+            raise EstimationError("All industries buy the same inputs. Check the use table.")
+        self.frequency = float(frequency or 4 * np.sqrt(distances.n_inputs) / np.median(apart))
+        reach = MULTIPLES[-1] * self.frequency * distances.by_table.max()
+        self._basis = Basis(distances.n_inputs, splines, reach)
+        self.curves = self.at(distances.by_table)
+        self._counts = np.bincount(distances.table_of_year, minlength=len(self.curves))
         #: The kinds of pair with a border effect. Each is measured against pairs in one country.
-        self.borders = pairs.kinds[1:] if SAME_COUNTRY in pairs.kinds else []
-        self.plain = Projection(curves, self.counts)
-        self.bordered = self._with_borders(np.ones(len(pairs), dtype=bool))
+        self.borders: list[int] = pairs.kinds[1:] if SAME_COUNTRY in pairs.kinds else []
+        self.plain = Projection(self.curves, self._counts)  #: gives the basis' weights
+        self.bordered = self._with_borders(self.curves)  #: the border effects, and then those
 
-    def sums(self, series: Floats, table_of_year: Ints | None = None) -> Floats:
+        self.series = series = self.centred(growth)
+        self.sums = self.sums_of(series)
+        self.weights = self.plain.solve(self.sums)
+        #: By table, the lower factor of the covariance without borders; empty if one has none.
+        self.roots: dict[int, Any] = {
+            table: _implied_root(pairs, self.curves[table], self.weights, np.mean(series**2, 0))
+            for table in np.flatnonzero(self._counts).tolist()
+        }
+        if any(root is None for root in self.roots.values()):
+            self.roots = {}
+        else:
+            shocks = self._by_table({k: scipy.linalg.inv(x) for k, x in self.roots.items()}, series)
+            self._shocks, self._pool = shocks, ((shocks - shocks.mean()) / shocks.std()).ravel()
+
+    def at(self, distance: Floats) -> Floats:
+        """The basis at these distances."""
+        return self._basis(self.frequency * distance)
+
+    def centred(self, growth: Floats) -> Floats:
+        return centred(growth, standardise="covariances" not in self._variants)
+
+    def sums_of(self, series: Floats, years: Ints | slice = slice(None)) -> Floats:
         """By table and pair, the products of centred series, added over the table's years."""
         if len(self.curves) == 1:
             return self.pairs.of(series.T @ series)[None]
-        tables = self.table_of_year if table_of_year is None else table_of_year
+        tables = self.distances.table_of_year[years]
         blocks = (series[tables == table] for table in range(len(self.curves)))
         return np.array([self.pairs.of(block.T @ block) for block in blocks])
 
-    def without_borders(self, sums: Floats, counts: Ints | None = None) -> Floats:
-        """The basis' weights, none negative."""
-        return self.plain.solve(sums, counts, shaped=True)
+    def on_years(self, fit: Projection, years: Ints) -> Floats:
+        """Either fit's coefficients for these years, centred anew. A year keeps its table."""
+        counts = np.bincount(self.distances.table_of_year[years], minlength=len(self.curves))
+        return fit.solve(self.sums_of(self.centred(self.series[years]), years), counts)
 
-    def with_borders(self, sums: Floats, counts: Ints | None = None) -> Floats:
-        """The border effects, and then the basis' weights."""
-        return self.bordered.solve(sums, counts, shaped=self.shaped)
+    def fits_of(self, growth: Floats) -> Floats:
+        """For other series: the border effects, and the weights without borders."""
+        sums = self.sums_of(self.centred(growth))
+        effects = self.bordered.solve(sums)[: len(self.borders)]
+        return np.concatenate([effects, self.plain.solve(sums)])
 
-    def effects(self, sums: Floats, counts: Ints | None = None) -> Floats:
-        return self.with_borders(sums, counts)[: len(self.borders)]
+    def drawn_fits(self, generator: np.random.Generator) -> Floats:
+        """The same for a world that has no borders."""
+        if "whole_year_shocks" in self._variants:
+            shocks = self._shocks[generator.integers(len(self._shocks), size=len(self._shocks))]
+        else:
+            shocks = self._pool[generator.integers(self._pool.size, size=self._shocks.shape)]
+        return self.fits_of(self._by_table(self.roots, shocks))
 
-    def effects_without(self, industry: int, sums: Floats) -> Floats:
-        kept = self.pairs.without(industry)
+    def effects_with(self, curves: Floats, kept: Bools | slice = slice(None)) -> Floats:
+        """The border effects with another basis, or on fewer pairs. NaN if there are none."""
         try:
-            fit = self._with_borders(kept).solve(sums[:, kept], shaped=self.shaped)
+            return self._with_borders(curves, kept).solve(self.sums[:, kept])[: len(self.borders)]
         except EstimationError:
             return np.full(len(self.borders), np.nan)
-        return fit[: len(self.borders)]
 
-    def implied(self, weights: Floats, variances: Floats, table: int) -> Floats:
-        """The series' covariance matrix without borders."""
-        return self.pairs.matrix(self.curves[table] @ weights, np.maximum(variances, weights.sum()))
-
-    def fit_statistics(self, series: Floats) -> dict[str, tuple[float, ...]]:
-        """R², and F tests that take the products to be independent: of all slopes, and of borders.
-        Each has its statistic, degrees of df and p-value, from fits without constraints.
-        """
-        sums, count = self.sums(series), len(series) * len(self.pairs)
-        squares = np.sum(np.sum(series**2, axis=1) ** 2 - np.sum(series**4, axis=1)) / 2
-        by_mean, by_all = sums.sum() ** 2 / count, self.bordered.explained(sums)
-        size = len(self.bordered.inverse)
-        gains = {"all_slopes": (by_all - by_mean, size - 1)}
-        if self.borders:
-            gains["borders"] = (by_all - self.plain.explained(sums), len(self.borders))
-        rows: dict[str, tuple[float, ...]] = {}
-        for name, (gain, df) in gains.items():
-            with np.errstate(divide="ignore", invalid="ignore"):
-                statistic = gain / df / ((squares - by_all) / (count - size))
-                share = gain / (squares - by_mean)
-            rows[name] = (
-                share,
-                statistic,
-                df,
-                scipy.special.fdtrc(df, count - size, statistic),
-            )
-        return rows
-
-    def _with_borders(self, kept: Bools) -> Projection:
-        curves = self.curves[:, kept]
+    def _with_borders(self, curves: Floats, kept: Bools | slice = slice(None)) -> Projection:
         dummies = self.pairs.kind[kept, None] == np.array(self.borders)
         dummies = np.broadcast_to(dummies, (len(curves), *dummies.shape))
-        return Projection(np.concatenate([dummies, curves], axis=2), self.counts, len(self.borders))
+        design = np.concatenate([dummies, curves[:, kept]], axis=2)
+        n_free = len(self.borders) if "constrained_borders" in self._variants else design.shape[2]
+        return Projection(design, self._counts, n_free)
+
+    def _by_table(self, matrices: Mapping[int, Floats], rows: Floats) -> Floats:
+        """Multiply each year's vector by its table's matrix."""
+        products = np.empty_like(rows)
+        for table, matrix in matrices.items():
+            years = self.distances.table_of_year == table
+            products[years] = rows[years] @ matrix.T
+        return products
 
 
-def cholesky(matrix: Floats) -> Floats | None:
+class LikelihoodRatio:
+    """Twice the log-likelihood by which the sample's covariance beats the function without
+    borders, at one table's distances. Raises ``EstimationError`` if either matrix is singular.
+    """
+
+    def __init__(self, function: CovarianceFunction) -> None:
+        self._function, self._curves = function, function.at(function.distances.fixed)
+        self._fit = Projection(self._curves[None], np.array([len(function.series)]))
+        self.statistic, root = self._of(function.series)
+        if root is None:
+            raise EstimationError("The covariance function, or the sample's, is singular.")
+        self._root, self._lengths = root, _shock_lengths(function.series, root)
+
+    def drawn(self, generator: np.random.Generator) -> Floats:
+        """The statistic under the fit without borders: for Gaussian shocks, and for shocks in the
+        same directions that have each year's observed length.
+        """
+        shocks = generator.standard_normal(self._function.series.shape)
+        series = shocks @ self._root.T
+        stretch = self._lengths / np.sqrt(np.einsum("ti,ti->t", shocks, shocks))
+        samples = (series, series * stretch[:, None])
+        return np.array([self._of(self._function.centred(each))[0] for each in samples])
+
+    def _of(self, series: Floats) -> tuple[float, Floats | None]:
+        """The statistic and the fitted covariance's factor; or NaN and None."""
+        pairs, products = self._function.pairs, series.T @ series
+        sample, weights = products / len(series), self._fit.solve(pairs.of(products))
+        free = _cholesky(sample)
+        fitted = _implied_root(pairs, self._curves, weights, sample.diagonal())
+        if free is None or fitted is None:
+            return np.nan, None
+        relative = scipy.linalg.blas.dtrsm(1.0, fitted, free, lower=True)
+        gap = np.sum(relative**2) - 2 * np.log(relative.diagonal()).sum() - len(sample)
+        return len(series) * float(gap), fitted
+
+
+def _implied_root(
+    pairs: Pairs, curves: Floats, weights: Floats, variances: Floats
+) -> Floats | None:
+    """The lower factor of the series' covariance without borders."""
+    return _cholesky(pairs.matrix(curves @ weights, np.maximum(variances, weights.sum())))
+
+
+def _cholesky(matrix: Floats) -> Floats | None:
     """The lower factor, or None unless the matrix is positive definite."""
     root, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True)
     return None if failed or not (root.diagonal() ** 2 > 1e-12 * matrix.diagonal()).all() else root
 
 
-def likelihood_ratio(function: CovarianceFunction, series: Floats) -> float:
-    """Twice the log-likelihood by which the sample's covariance beats the fit without borders.
+def _shock_lengths(series: Floats, root: Floats) -> Floats:
+    """The length of each year's whitened shocks.
 
-    The function has one table. NaN if either matrix is singular.
+    Turbulent years dominate plain means and variances, and would then look milder than they are.
+    So the series are centred and scaled again, with each year weighted by its inverse square.
     """
-    n_years, n_series = series.shape
-    products = series.T @ series
-    weights = function.without_borders(function.pairs.of(products))
-    sample = products / n_years
-    free, fitted = cholesky(sample), cholesky(function.implied(weights, sample.diagonal(), 0))
-    if free is None or fitted is None:
-        return np.nan
-    relative = scipy.linalg.blas.dtrsm(1.0, fitted, free, lower=True)
-    return n_years * float(np.sum(relative**2) - 2 * np.log(relative.diagonal()).sum() - n_series)
+    whiten, sd = scipy.linalg.inv(root).T, np.linalg.norm(root, axis=1)
+    weights = np.full(len(series), 1 / len(series))
+    for _ in range(5):
+        gaps = series - np.average(series, axis=0, weights=np.sqrt(weights))
+        squares = np.sum((gaps * sd / np.sqrt(weights @ gaps**2) @ whiten) ** 2, axis=1)
+        weights = 1 / np.maximum(squares, 1e-6 * squares.mean())
+    return np.sqrt(squares * len(root) / squares.mean())

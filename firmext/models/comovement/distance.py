@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -20,82 +19,52 @@ from firmext.models.comovement.layout import Layout, as_codes, some
 from firmext.records import Floats, Ints
 
 
-@dataclass(frozen=True)
 class Distances:
-    """Between pairs of series, by each of the use tables."""
-
-    by_table: Floats  #: (tables, pairs)
-    table_years: Ints | None
-    table_of_year: Ints  #: the table nearest to each year of growth
-    reference: int  #: the table for all that needs a single distance a pair
-    n_inputs: int
-    warnings: list[str]
-
-    @property
-    def fixed(self) -> Floats:
-        return self.by_table[self.reference]
-
-
-class UseTable:
-    """What each series spent on each input, in one year or in several."""
+    """Between pairs of series, by each of the use tables that is nearest to a year of growth."""
 
     def __init__(
         self,
-        source: pd.DataFrame | str | os.PathLike[str],
+        cells: pd.DataFrame,
         layout: Layout,
+        years: np.ndarray,
         separate_inputs: Sequence[str] | None,
         table_year: int | None,
     ) -> None:
-        self.separate_inputs, self.table_year = separate_inputs, table_year
-        if isinstance(source, str | os.PathLike):
-            ids = ["country", "industry", "input", *layout.panel._entity]
-            source = read_table(
-                checks.path("use_table", source),
-                ["input", "value"],
-                ids=ids,
-                decimal=None,
-                encoding=None,
-                missing=(),
-            )
-        if not isinstance(source, pd.DataFrame):
-            raise SpecificationError(
-                "use_table must be a DataFrame or a file's path, with the columns country, year, "
-                f"input, industry and value; got {type(source).__name__}."
-            )
-        with concerning("use_table"):
-            self.cells = _read_cells(source, layout)
-
-    def distances(self, layout: Layout, labels: np.ndarray) -> Distances:
-        years = on_axis(labels.tolist())
-        cells, separate, table_year = self.cells, self.separate_inputs, self.table_year
         series = layout.series.get_indexer(pd.MultiIndex.from_frame(cells[["country", "industry"]]))
+        known = (some(cells[name].unique()) for name in ("country", "industry"))
+        hint = "Its countries are {}, and its industries {}.".format(*known)
+        _require_purchases(layout, series, "", hint)
         cells, series = cells[series >= 0], series[series >= 0]
-        self._require(layout, series, "")
-        warnings = _warnings(cells, layout)
+        self.warnings = _warnings(cells, layout)
         bought, inputs = pd.factorize(cells["input"], sort=True)
-        if separate is not None:
-            for name in set(separate).difference(inputs):
+        if separate_inputs is not None:
+            for name in set(separate_inputs).difference(inputs):
                 raise SpecificationError(
                     f"separate_inputs names {name!r}, which is no input of the use table. "
                     f"{suggest(name, inputs)}"
                 )
-            apart = inputs.isin([*separate, *layout.industries])
+            apart = inputs.isin([*separate_inputs, *layout.industries])
             bought = np.where(apart, np.cumsum(apart) - 1, apart.sum())[bought]
-        dated = "year" in cells
+        self.n_inputs = int(bought.max()) + 1
+
+        dated, times = "year" in cells, on_axis(years.tolist())
         table, dates = pd.factorize(cells["year"] if dated else 0 * series, sort=True)
         dates = np.asarray(dates, dtype=np.intp)
-
         if table_year is not None and not (dated and table_year in dates):
             found = f"tables for {some(dates)}" if dated else "no column 'year'"
             raise SpecificationError(f"table_year is {table_year}, but use_table has {found}.")
-        nearest = np.abs(years[:, None] - dates).argmin(axis=1)  # the earlier on a tie
-        chosen = np.abs(dates - (years.mean() if table_year is None else table_year)).argmin()
+        nearest = np.abs(times[:, None] - dates).argmin(axis=1)  # the earlier on a tie
+        chosen = np.abs(dates - (times.mean() if table_year is None else table_year)).argmin()
         used = np.union1d(nearest, [chosen])
+        self.table_years = dates[used] if dated else None
+        self.table_of_year = np.searchsorted(used, nearest)
+
         by_table = []
+        hint = "Every country needs a table of that year: give matching tables one year."
         for place in used:
             rows, when = table == place, f" for {dates[place]}" if dated else ""
-            self._require(layout, series[rows], when)
-            spent = np.zeros((len(layout.series), bought.max() + 1))
+            _require_purchases(layout, series[rows], when, hint)
+            spent = np.zeros((len(layout.series), self.n_inputs))
             np.add.at(spent, (series[rows], bought[rows]), cells["value"].to_numpy()[rows])
             totals = spent.sum(axis=1, keepdims=True)
             if (totals <= 0).any():
@@ -104,27 +73,35 @@ class UseTable:
                     "all. Mend its values, or leave it out of the panel with where()."
                 )
             by_table.append(scipy.spatial.distance.pdist(spent / totals))
-        return Distances(
-            by_table=np.array(by_table),
-            table_years=dates[used] if dated else None,
-            table_of_year=np.searchsorted(used, nearest),
-            reference=int(np.searchsorted(used, chosen)),
-            n_inputs=int(bought.max()) + 1,
-            warnings=warnings,
-        )
+        self.by_table: Floats = np.array(by_table)  #: (tables, pairs)
+        #: For all that needs a single distance a pair.
+        self.fixed: Floats = self.by_table[np.searchsorted(used, chosen)]
 
-    def _require(self, layout: Layout, series: Ints, when: str) -> None:
-        """Refuse unless every series of the panel is among these."""
-        absent = np.setdiff1d(np.arange(len(layout.series)), series)
-        if absent.size:
-            hint = "Every country needs a table of that year: give matching tables one year."
-            if not when:
-                known = (some(self.cells[name].unique()) for name in ("country", "industry"))
-                hint = "Its countries are {}, and its industries {}.".format(*known)
-            raise DataError(
-                f"use_table has no purchases{when} by {some([layout.name(s) for s in absent])}. "
-                f"{hint} Recode or add them, or leave them out of the panel with where()."
-            )
+
+def read_use_table(source: pd.DataFrame | str | os.PathLike[str], layout: Layout) -> pd.DataFrame:
+    """What each series spent on each input, in one year or in several."""
+    if isinstance(source, str | os.PathLike):
+        path = checks.path("use_table", source)
+        ids = ["country", "industry", "input", *layout.panel._entity]
+        source = read_table(
+            path, ["input", "value"], ids=ids, decimal=None, encoding=None, missing=()
+        )
+    if not isinstance(source, pd.DataFrame):
+        raise SpecificationError(
+            "use_table must be a DataFrame or a file's path, with the columns country, year, "
+            f"input, industry and value; got {type(source).__name__}."
+        )
+    with concerning("use_table"):
+        return _read_cells(source, layout)
+
+
+def _require_purchases(layout: Layout, series: Ints, when: str, hint: str) -> None:
+    """Refuse unless every series of the panel is among these."""
+    if (absent := np.setdiff1d(np.arange(len(layout.series)), series)).size:
+        raise DataError(
+            f"use_table has no purchases{when} by {some([layout.name(s) for s in absent])}. "
+            f"{hint} Recode or add them, or leave them out of the panel with where()."
+        )
 
 
 def _read_cells(frame: pd.DataFrame, layout: Layout) -> pd.DataFrame:

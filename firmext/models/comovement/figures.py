@@ -9,7 +9,7 @@ import pandas as pd
 
 from firmext.data.periods import on_axis
 from firmext.figures import COLOURS, Figure, literal, new_figure
-from firmext.models.comovement.layout import MEAN, ONLY_COUNTRY, country_label
+from firmext.models.comovement.layout import MEAN, ONLY_COUNTRY
 from firmext.models.comovement.pairs import SAME_COUNTRY, SAME_INDUSTRY
 from firmext.records import Floats, Ints
 
@@ -24,7 +24,7 @@ def growth(values: pd.Series) -> Figure:
     for country, own in (100 * values).groupby("country", sort=False):
         by_year = own.groupby(on_axis(own.index.get_level_values("year")))
         lines += axes.plot(by_year.mean())
-        labels.append(literal(country_label(country)))
+        labels.append(literal(_country_label(country)))
         low, high = by_year.quantile(0.25), by_year.quantile(0.75)
         axes.fill_between(low.index, low, high, color=lines[-1].get_color(), alpha=0.15, lw=0)
     axes.set(xlabel="Year", ylabel="Productivity growth (%)")
@@ -92,7 +92,7 @@ def scatter(
     within, countries = kinds == SAME_COUNTRY, series.unique(0)
     groups = {"Within countries": within}
     if len(countries) <= 2:
-        groups = {country_label(name): within & (country == name) for name in countries}
+        groups = {_country_label(name): within & (country == name) for name in countries}
     groups["Abroad (red: same industry)"] = ~within
     groups = {title: chosen for title, chosen in groups.items() if chosen.any()}
     figure, panels = new_figure(len(correlations), len(groups))
@@ -138,6 +138,10 @@ def _series_ticks(series: pd.MultiIndex) -> tuple[np.ndarray, list[str], np.ndar
     edges = np.flatnonzero(np.diff(code)) + 0.5
     if len(series) > _MOST_LABELS:
         middles = np.bincount(code, np.arange(len(code))) / np.bincount(code)
-        return middles, [literal(country_label(name)) for name in countries], edges
+        return middles, [literal(_country_label(name)) for name in countries], edges
     labels = [literal(i if c == ONLY_COUNTRY else f"{c} {i}") for c, i in series]
     return np.arange(len(series), dtype=np.float64), labels, edges
+
+
+def _country_label(country: str) -> str:
+    return "All industries" if country == ONLY_COUNTRY else country

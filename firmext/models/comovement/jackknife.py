@@ -44,47 +44,39 @@ class SkewedStudent:
         return 2 * scipy.special.stdtr(self.df, -quantile)
 
 
-@dataclass(frozen=True)
 class Jackknife:
-    """The estimates without each year, a row each."""
+    """Estimates again without each year. ``estimate`` takes the years that are kept."""
 
-    values: Floats
-
-    @classmethod
-    def over_years(cls, estimate: Callable[[Ints], Floats], n_years: int) -> "Jackknife":
+    def __init__(self, estimate: Callable[[Ints], Floats], n_years: int) -> None:
         years, count = np.arange(n_years), min(n_years, _MOST_GROUPS)
-        return cls(np.array([estimate(years[years % count != each]) for each in range(count)]))
-
-    @property
-    def df(self) -> int:
-        return len(self.values) - 1
-
-    def covariance(self) -> Floats:
+        self.values = np.array([estimate(years[years % count != each]) for each in range(count)])
+        self.df = count - 1
         gaps = self.values - self.values.mean(axis=0)
-        return gaps.T @ gaps * self.df / len(gaps)
+        description = f"jackknife over years, with Student's t({self.df})"
+        self.covariance = Covariance(gaps.T @ gaps * self.df / count, description)
 
     def bias(self, estimates: Floats) -> Floats:
         return self.df * (self.values.mean(axis=0) - estimates)
 
-    def skewness(self) -> Floats:
-        gaps = self.values.mean(axis=0) - self.values
-        scale = np.sum(gaps**2, axis=0) ** 1.5
-        return np.sum(gaps**3, axis=0) / np.where(scale > 0, scale, 1)
 
-    def errors_and_bounds(self, estimates: Floats) -> dict[str, Floats]:
-        """Columns for a table: standard errors, and 95% intervals."""
-        errors = self.values.std(axis=0) * np.sqrt(self.df)
-        law = SkewedStudent(self.df, self.skewness())
-        return {"std_error": errors, **law.bounds(estimates, errors, 0.95)}
-
-    def errors(self) -> Covariance:
-        return Covariance(self.covariance(), f"jackknife over years, with Student's t({self.df})")
+def skewness(without: Floats) -> Floats:
+    """Of estimates, from their values without each year."""
+    gaps = without.mean(axis=0) - without
+    scale = np.sum(gaps**2, axis=0) ** 1.5
+    return np.sum(gaps**3, axis=0) / np.where(scale > 0, scale, 1)
 
 
-def basic_bounds(estimates: Floats, draws: Floats) -> dict[str, Floats]:
-    """Columns for a table: the draws' quantiles, reflected about the estimates."""
-    low, high = percentiles(draws, 0, 1 - SIGNIFICANCE)
-    return {"bootstrap_5%": 2 * estimates - high, "bootstrap_95%": 2 * estimates - low}
+def uncertainty(estimates: Floats, without: Floats, draws: Floats | None) -> dict[str, Floats]:
+    """Columns for a table: errors and 95% intervals from the values without each year, and the
+    quantiles of any draws, reflected about the estimates.
+    """
+    df = len(without) - 1
+    errors, law = without.std(axis=0) * np.sqrt(df), SkewedStudent(df, skewness(without))
+    columns = {"std_error": errors, **law.bounds(estimates, errors, 0.95)}
+    if draws is not None:
+        low, high = percentiles(draws, 0, 1 - SIGNIFICANCE)
+        columns |= {"bootstrap_5%": 2 * estimates - high, "bootstrap_95%": 2 * estimates - low}
+    return columns
 
 
 def share_beyond(draws: Floats, observed: Floats | float) -> Floats:

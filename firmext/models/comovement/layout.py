@@ -28,8 +28,7 @@ class Layout:
                 "The panel's entity must be [country, industry], or the industry alone, but it is "
                 f"{panel.entity}. Build the panel with those columns, in that order."
             )
-        self._positions = sample.positions
-        ids = [columns.require(panel._frame, name).iloc[self._positions] for name in panel._entity]
+        ids = [columns.require(panel._frame, name).iloc[sample.positions] for name in panel._entity]
         codes = [as_codes(each) for each in ids]
         codes = [np.full(len(sample), ONLY_COUNTRY, dtype=object), *codes][-2:]
         first = np.r_[True, (codes[0][1:] != codes[0][:-1]) | (codes[1][1:] != codes[1][:-1])]
@@ -73,19 +72,18 @@ class Layout:
 
     def keys(self) -> pd.MultiIndex:
         """The country, industry and year of the sample's rows."""
-        series = self.series[self._cells[1]]
-        levels = [series.get_level_values(0), series.get_level_values(1)]
-        levels.append(self.years[self._cells[0]])
+        year, series = self._cells
+        levels = [*map(self.series[series].get_level_values, (0, 1)), self.years[year]]
         return pd.MultiIndex.from_arrays(levels, names=["country", "industry", "year"])
 
     def labels(self, name: str) -> np.ndarray:
         """A column that has one value a series, such as its group, as text."""
-        column = columns.require(self.panel._frame, name).iloc[self._positions]
+        column = columns.require(self.panel._frame, name).iloc[self.sample.positions]
         codes, series = as_codes(column), self._cells[1]
         first = np.searchsorted(series, np.arange(self.shape[1]))
         faulty = column.isna().to_numpy() | (codes != codes[first][series])
         if faulty.any():
-            row = self.panel._locate(name, int(self._positions[faulty.argmax()]))
+            row = self.sample.locate(name, faulty)
             raise RowError(
                 f"Column {name!r} must have one value for each industry of a country, but is "
                 f"empty or changes at {row}. Give that industry the same value in every year."
@@ -148,6 +146,12 @@ def as_codes(values: pd.Series) -> np.ndarray:
     return np.array([str(each) for each in plain], dtype=object)[places]
 
 
+def labelled(name: str, *labels: str, country: str = ONLY_COUNTRY) -> str:
+    """A parameter's name, as in "returns_to_scale[USA, durable=1]"."""
+    shown = labels if country == ONLY_COUNTRY else (country, *labels)
+    return f"{name}[{', '.join(shown)}]" if shown else name
+
+
 def some(names: Sequence[object] | np.ndarray) -> str:
     """The first few names, for a message."""
     more = f" and {len(names) - 8} more" if len(names) > 8 else ""
@@ -170,7 +174,3 @@ def with_country_means(table: pd.DataFrame) -> pd.DataFrame:
     means.index = pd.MultiIndex.from_product([countries, [MEAN]], names=table.index.names)
     order = np.argsort(np.r_[country, np.arange(len(countries))], kind="stable")
     return pd.concat([table, means]).iloc[order]
-
-
-def country_label(country: str) -> str:
-    return "All industries" if country == ONLY_COUNTRY else country

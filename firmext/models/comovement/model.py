@@ -19,7 +19,7 @@ from firmext.estimation.resampling import Draws, replicate
 from firmext.estimation.weights import Weights
 from firmext.models.comovement.accounts import distinct
 from firmext.models.comovement.analysis import Analysis, ComovementOptions
-from firmext.models.comovement.distance import UseTable
+from firmext.models.comovement.distance import Distances, read_use_table
 from firmext.models.comovement.growth import Growth
 from firmext.models.comovement.report import report
 from firmext.models.comovement.result import (
@@ -37,7 +37,7 @@ Measures = Annotated[Mapping[str, Any] | None, "measures"]
 class Series:
     sample: Sample
     growth: Growth
-    use_table: UseTable | None
+    distances: Distances | None
 
 
 class Comovement(Model):
@@ -103,9 +103,8 @@ class Comovement(Model):
             table_year = checks.whole("table_year", table_year)
         chosen: dict[str, Any] = {"separate_inputs": separate_inputs, "table_year": table_year}
         super().__init__(panel, self._growth.columns | chosen)
-        self._use_table = None
-        if use_table is not None:
-            self._use_table = UseTable(use_table, self._growth.layout, **chosen)
+        layout = self._growth.layout
+        self._use_table = None if use_table is None else read_use_table(use_table, layout)
         self._require_table(chosen)
 
     def fit(
@@ -170,14 +169,18 @@ class Comovement(Model):
 
     def _prepare(self, panel: Panel, options: ComovementOptions) -> Series:
         growth = self._growth if panel is self._panel else Growth(panel, *self._arguments)
-        return Series(growth.layout.sample, growth, self._use_table)
+        layout, distances = growth.layout, None
+        if self._use_table is not None:
+            chosen = self._columns["separate_inputs"], self._columns["table_year"]
+            distances = Distances(self._use_table, layout, growth.years, *chosen)
+        return Series(layout.sample, growth, distances)
 
     @classmethod
     def _estimate(cls, data: Series, options: Any, weights: Weights, start: Any = None) -> Analysis:
-        return Analysis(data.growth, data.use_table, options)
+        return Analysis(data.growth, data.distances, options)
 
     def _covariance(self, data: Any, estimate: Analysis, options: Any, weights: Any) -> Covariance:
-        return estimate.jackknife.errors()
+        return estimate.jackknife.covariance
 
     def _bootstrap(
         self, data: Any, estimate: Any, options: Any, weights: Any, specification: Any
@@ -185,7 +188,7 @@ class Comovement(Model):
         """The draws serve the tables' tests. The parameters keep the jackknife's errors."""
         return replicate(
             estimate.draw,
-            size=sum(estimate.sizes.values()),
+            size=sum(size for size, _ in estimate.samplers.values()),
             draws=options.bootstrap,
             seed=options.seed,
             n_jobs=options.n_jobs,

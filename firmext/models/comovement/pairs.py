@@ -1,13 +1,9 @@
 """Pairs of series: their kinds, their correlations, and regressions of those on distance."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
-
 import numpy as np
 import scipy
 
-from firmext.estimation.least_squares import is_collinear
+from firmext.estimation.least_squares import regress
 from firmext.models.comovement.jackknife import SIGNIFICANCE
 from firmext.records import Bools, Floats, Ints
 
@@ -72,49 +68,18 @@ def is_significant(correlations: Floats, n_years: int) -> Bools:
     return pvalues < SIGNIFICANCE
 
 
-@dataclass(frozen=True)
 class PairRegression:
-    """Least squares of some pairs' correlations on a constant, distance and its square."""
+    """Least squares of the chosen pairs' correlations on a constant and the regressors.
 
-    terms: tuple[str, ...]
-    chosen: Ints  #: the pairs
-    design: Floats
-    solver: Floats  #: turns their correlations into coefficients
+    Raises ``EstimationError`` if the pairs are too few, or too alike.
+    """
 
-    @classmethod
-    def on(
-        cls, chosen: Bools, distance: Floats, border: Bools | None = None
-    ) -> PairRegression | None:
-        """None if the pairs are too few, or too alike, to fit."""
-        columns = {
-            "constant": np.ones(len(distance)),
-            "distance": distance,
-            "distance_squared": distance**2,
-        }
-        if border is not None:
-            columns["border"] = border.astype(np.float64)
-        design = np.column_stack(list(columns.values()))[chosen]
-        slopes = design[:, 1:]
-        if len(design) <= len(columns) or is_collinear(np.cov(slopes.T), slopes.mean(axis=0)):
-            return None
-        return cls(tuple(columns), np.flatnonzero(chosen), design, np.linalg.pinv(design))
+    def __init__(self, correlations: Floats, regressors: dict[str, Floats], chosen: Bools) -> None:
+        self.terms, self.chosen = ["constant", *regressors], np.flatnonzero(chosen)
+        columns = [each[chosen] for each in regressors.values()]
+        #: Its errors take the pairs to be independent.
+        self.nominal = regress(correlations[chosen], columns, what="the correlations")
+        self._solver = np.linalg.pinv(np.column_stack([np.ones(self.chosen.size), *columns]))
 
     def coefficients(self, correlations: Floats) -> Floats:
-        return self.solver @ correlations[self.chosen]
-
-    def classical(self, correlations: Floats) -> tuple[Floats, dict[str, float]]:
-        """Standard errors and statistics that take the pairs to be independent."""
-        outcome, coefficients = correlations[self.chosen], self.coefficients(correlations)
-        unexplained = np.sum((outcome - self.design @ coefficients) ** 2)
-        df = len(outcome) - len(self.terms)
-        inverse, distances = self.solver @ self.solver.T, coefficients[1:3]
-        wald = distances @ np.linalg.solve(inverse[1:3, 1:3], distances)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            statistic = wald / 2 / (unexplained / df)
-            fit = 1 - unexplained / np.sum((outcome - outcome.mean()) ** 2)
-        return np.sqrt(np.diag(inverse) * unexplained / df), {
-            "pairs": len(outcome),
-            "r_squared": fit,
-            "F": statistic,
-            "nominal_p": scipy.special.fdtrc(2, df, statistic),
-        }
+        return self._solver @ correlations[self.chosen]

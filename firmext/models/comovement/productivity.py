@@ -2,95 +2,66 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
-from functools import cached_property, partial
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from firmext import checks
-from firmext.data import Panel, Sample
+from firmext.data import Panel
 from firmext.errors import Diagnostic, SpecificationError
 from firmext.estimation.checkpoint import Checkpoint
-from firmext.estimation.convergence import Convergence
 from firmext.estimation.covariance import Covariance
 from firmext.estimation.model import Inference, Model, Resampler
-from firmext.estimation.options import FitOptions, checked, optional
 from firmext.estimation.weights import Weights
-from firmext.models.comovement.accounts import Accounts, distinct, read_roles
-from firmext.models.comovement.jackknife import Jackknife
-from firmext.models.comovement.layout import ONLY_COUNTRY, with_country_means
+from firmext.models.comovement.accounts import ACCOUNTING, Accounts, GrowthOptions, Roles, distinct
+from firmext.models.comovement.jackknife import Jackknife, skewness
+from firmext.models.comovement.layout import Layout, labelled, with_country_means
 from firmext.models.comovement.result import IndustryGroups, IndustryProductivityResult
 from firmext.models.comovement.slopes import Slopes
-from firmext.records import Bools, Floats, Ints
+from firmext.records import Floats, Ints
 
 #: Annotated so that a study file does not take its countries, or its lags, for columns.
 Instruments = Annotated[str | Sequence[str] | Mapping[str, Sequence[str]] | None, "instruments"]
 
-#: The methods that estimate nothing, with their titles.
-ACCOUNTING = {
-    "labour": "Labour productivity growth",
-    "multifactor": "Multifactor productivity growth",
-}
 #: A bias of this many standard errors, or errors too small by this factor, bring the coverage of
 #: a 95% interval down to about 92%.
 _MOST_BIAS, _MOST_UNDERSTATEMENT = 0.5, 1.15
 
 
-class GrowthOptions(FitOptions):
-    method: str = optional(checks.one_of, (*ACCOUNTING, "3sls", "2sls", "ols"))
-    form: str = checked(checks.one_of, ("all_inputs", "hours", "value_added"))
-    intermediates: tuple[str, ...] = checked(distinct)
-    rescale: bool = checked(checks.flag)
-    cov_type: str | None = optional(checks.one_of, ("jackknife", "classical"))
-
-    def _check(self) -> None:
-        if (self.form == "value_added") != bool(self.intermediates):
-            raise SpecificationError(
-                "form='value_added' and intermediates= go together. Give both, with the volumes to "
-                "take out of output, or neither."
-            )
-        if self.rescale and self.form != "value_added":
-            raise SpecificationError("rescale=True needs form='value_added'.")
-        if self.method in ACCOUNTING and (self.form == "hours" or self.fixed):
-            raise SpecificationError(
-                f"method={self.method!r} estimates no slopes, so takes neither form='hours' nor "
-                "fixed=."
-            )
-
-
 class _Means:
     """Each country's mean growth. Years are the independent observations, not industries."""
 
-    def __init__(self, accounts: Accounts, growth: Floats) -> None:
-        layout = accounts.layout
-        self.by_year = pd.DataFrame(growth.T).groupby(layout.country).mean().to_numpy().T
-        self.values = self.by_year.mean(axis=0)
-        self.names = ["mean_growth" + f"[{c}]" * (c != ONLY_COUNTRY) for c in layout.countries]
+    def __init__(self, layout: Layout, growth: Floats) -> None:
+        self._by_year = pd.DataFrame(growth.T).groupby(layout.country).mean().to_numpy().T
+        self.names = [labelled("mean_growth", country=each) for each in layout.countries]
+        self.values, self.n_years = self._by_year.mean(axis=0), len(growth)
+        self.jackknife = Jackknife(self.on_years, self.n_years)
 
     def on_years(self, years: Ints) -> Floats:
-        return self.by_year[years].mean(axis=0)
-
-    @cached_property
-    def jackknife(self) -> Jackknife:
-        return Jackknife.over_years(self.on_years, len(self.by_year))
+        return self._by_year[years].mean(axis=0)
 
 
-@dataclass(frozen=True)
 class Measurement:
     """The accounts and their fit. Nothing iterates, so it is both the data and the estimate."""
 
-    sample: Sample
-    accounts: Accounts
-    years: Ints  #: the places of those that all series have
-    usable: Bools
-    measures: dict[str, Floats]
-    fit: _Means | Slopes
-    values: Floats
-    convergence: Mapping[str, Convergence] = field(default_factory=dict)
+    def __init__(self, accounts: Accounts, options: GrowthOptions) -> None:
+        layout, known = accounts.layout, accounts.known(options)
+        self.accounts, self.sample = accounts, layout.sample
+        self.years = years = layout.common_years(known)  #: their places
+        self.usable = np.logical_and.reduce(list(known.values()))
+        self.measures = accounts.measures(options.intermediates, options.rescale)
+        self.fit: _Means | Slopes
+        if options.method in ACCOUNTING:
+            self.fit = _Means(layout, self.measures[options.method][years])
+        else:
+            self.fit = Slopes(accounts, years, options)
+            self.measures["estimated"] = np.full(layout.shape, np.nan)
+            self.measures["estimated"][years] = self.fit.residuals
+        self.values, self.convergence = self.fit.values, dict[str, Any]()
 
 
 class IndustryProductivity(Model):
@@ -145,7 +116,9 @@ class IndustryProductivity(Model):
         instruments: Instruments = None,
         group: str | None = None,
     ) -> None:
-        roles = read_roles(output, inputs, hours, utilisation, instruments, group)
+        inputs = {} if inputs is None else inputs
+        instruments = () if instruments is None else instruments
+        roles = Roles(output, inputs, hours, utilisation, instruments, group)
         super().__init__(panel, asdict(roles))
         self._accounts = Accounts(panel, roles)
 
@@ -179,9 +152,8 @@ class IndustryProductivity(Model):
             Divide the growth of value added by one less the intermediates' share.
         cov_type : {"jackknife", "classical"}, optional
             By default the jackknife, with Anderson-Rubin sets where instruments are weak. Name one
-            to have it alone.
-            The jackknife leaves out each year, and stretches the intervals by
-            the bias that it finds. The textbook's errors need hundreds of years.
+            to have it alone. The jackknife leaves out each year, and stretches the intervals by the
+            bias that it finds. The textbook's errors need hundreds of years.
         fixed : dict, optional
             Slopes to hold, such as {"returns_to_scale[USA]": 1}.
         bootstrap : int, optional
@@ -212,49 +184,34 @@ class IndustryProductivity(Model):
     def _prepare(self, panel: Panel, options: GrowthOptions) -> Measurement:
         roles, method, form = self._accounts.roles, options.method, options.form
         distinct("intermediates", options.intermediates, list(roles.inputs))
-        needs = ["hours" if _per_hour(method, form) else "inputs"]
+        needs = ["hours" if options.per_hour else "inputs"]
         for role in needs + ["instruments"] * (method in ("3sls", "2sls")):
             if not getattr(roles, role):
                 raise SpecificationError(
                     f"method={method!r} with form={form!r} needs {role}=. Give it to the model."
                 )
         accounts = self._accounts if panel is self._panel else Accounts(panel, roles)
-        layout, known = accounts.layout, _needs(accounts, options)
-        years = layout.common_years(known)
-        measures = accounts.measures(options.intermediates, options.rescale)
-        fit: _Means | Slopes
-        if method in ACCOUNTING:
-            fit = _Means(accounts, measures[method][years])
-        else:
-            outcome = accounts.output_growth(options.intermediates, options.rescale)
-            fit = Slopes(accounts, years, outcome, method=method, form=form, fixed=options.fixed)
-            measures["estimated"] = np.full(layout.shape, np.nan)
-            measures["estimated"][years] = fit.residuals
-        usable = np.logical_and.reduce(list(known.values()))
-        return Measurement(layout.sample, accounts, years, usable, measures, fit, fit.values)
+        return Measurement(accounts, options)
 
     @classmethod
     def _estimate(cls, data: Any, options: Any, weights: Weights, start: Any = None) -> Any:
         return data
 
     def _resampler(self, data: Measurement, estimate: Any, options: Any) -> Resampler:
-        return partial(_on_drawn_years, data.fit.on_years, len(data.years))
+        return partial(_on_drawn_years, data.fit)
 
     def _covariance(
         self, data: Measurement, estimate: Any, options: GrowthOptions, weights: Weights
     ) -> Covariance:
         fit = data.fit
         if isinstance(fit, _Means):
-            return fit.jackknife.errors()
-        found = (
-            fit.jackknife.errors()
-            if fit.jackknife and options.cov_type != "classical"
-            else fit.classical
-        )
+            return fit.jackknife.covariance
+        jackknife = options.cov_type != "classical" and fit.jackknife
+        found = jackknife.covariance if jackknife else fit.classical
         if options.cov_type or not fit.weak:
             return found
         # Errors are widened to reach the far end of each set, so that no Wald test claims more.
-        stretch, errors = np.ones(len(fit.names)), np.sqrt(np.diag(found.matrix))
+        stretch, errors = np.ones(len(fit.names)), found.errors
         for name, test in fit.weak.items():
             at = fit.names.index(name)
             reach = np.abs(np.array(test.bounds(0.95)) - fit.values[at]).max()
@@ -278,7 +235,7 @@ class IndustryProductivity(Model):
         if draws := inference.draws:
             own["cov_type"] = f"bootstrap of whole years ({draws.count:,} draws)"
         elif fit.jackknife and (options.cov_type != "classical" or isinstance(fit, _Means)):
-            own |= {"freedom": fit.jackknife.df, "skewness": fit.jackknife.skewness()}
+            own |= {"freedom": fit.jackknife.df, "skewness": skewness(fit.jackknife.values)}
         if isinstance(fit, Slopes):
             details |= fit.tables()
             own |= _about_slopes(fit, options, details, accounts.warnings)
@@ -303,13 +260,8 @@ class IndustryProductivity(Model):
         )
 
 
-def _on_drawn_years(
-    estimate: Callable[[Ints], Floats],
-    n_years: int,
-    weights: Weights,
-    generator: np.random.Generator,
-) -> Floats:
-    return estimate(generator.integers(n_years, size=n_years))
+def _on_drawn_years(fit: _Means | Slopes, _: Weights, generator: np.random.Generator) -> Floats:
+    return fit.on_years(generator.integers(fit.n_years, size=fit.n_years))
 
 
 def _about_slopes(
@@ -347,30 +299,6 @@ def _about_slopes(
                 f"{factor:.1f} times as large. Leave out cov_type= and bootstrap=."
             )
     return own | {"warnings": warnings, "notes": notes}
-
-
-def _per_hour(method: str, form: str) -> bool:
-    """Whether output is set against hours, and not against all inputs."""
-    return method == "labour" or (method != "multifactor" and form != "all_inputs")
-
-
-def _needs(accounts: Accounts, options: GrowthOptions) -> dict[str, Bools]:
-    """Where each thing that the method reads is known."""
-    roles, method, form = accounts.roles, options.method, options.form
-    names = [roles.output]
-    if form == "value_added" or not _per_hour(method, form):
-        names += roles.inputs
-    if roles.hours and _per_hour(method, form):
-        names.append(roles.hours)
-    if roles.utilisation and method not in ACCOUNTING:
-        names.append(roles.utilisation)
-    known = accounts.known(names)
-    if method in ("3sls", "2sls"):
-        layout = accounts.layout
-        for name, values in accounts.instruments.items():
-            unused = np.array([name not in accounts.instruments_of(c) for c in layout.countries])
-            known[f"The instrument {name}"] = np.isfinite(values) | unused[layout.country]
-    return known
 
 
 def _industries(accounts: Accounts, years: Ints, measures: dict[str, Floats]) -> pd.DataFrame:

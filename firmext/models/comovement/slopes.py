@@ -1,8 +1,6 @@
 """Returns to scale and utilisation in every country, with their tests and diagnostics."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -12,10 +10,10 @@ import scipy
 from firmext import checks
 from firmext.errors import EstimationError, concerning
 from firmext.estimation.covariance import Covariance
-from firmext.models.comovement.accounts import Accounts
+from firmext.models.comovement.accounts import Accounts, GrowthOptions
 from firmext.models.comovement.anderson_rubin import AndersonRubin
 from firmext.models.comovement.jackknife import Jackknife
-from firmext.models.comovement.layout import ONLY_COUNTRY
+from firmext.models.comovement.layout import ONLY_COUNTRY, labelled
 from firmext.models.comovement.system import System, covariance
 from firmext.records import Floats, Ints
 
@@ -27,19 +25,11 @@ _WEAK, _JOINTLY_WEAK = 6, 3.5
 class Slopes:
     """One system a country, fitted. It holds no panel, so that it can be sent to a worker."""
 
-    def __init__(
-        self,
-        accounts: Accounts,
-        years: Ints,
-        outcome: Floats,
-        *,
-        method: str,
-        form: str,
-        fixed: Mapping[str, float],
-    ) -> None:
-        layout, roles = accounts.layout, accounts.roles
-        self.method, self.series, self.n_years = method, layout.series, len(years)
-        if form == "all_inputs":
+    def __init__(self, accounts: Accounts, years: Ints, options: GrowthOptions) -> None:
+        layout, roles, fixed = accounts.layout, accounts.roles, options.fixed
+        self.method, self.series, self.n_years = options.method, layout.series, len(years)
+        outcome = accounts.output_growth(options.intermediates, options.rescale)
+        if options.form == "all_inputs":
             regressors = {"returns_to_scale": accounts.weighted(list(roles.inputs))}
         else:
             regressors = {"hours": accounts.changes[str(roles.hours)]}
@@ -48,55 +38,49 @@ class Slopes:
         self.regressors = list(regressors)
         groups = np.zeros(layout.shape[1]) if accounts.groups is None else accounts.groups
 
-        self.labels: dict[str, list[str]] = {}  #: of each country's groups
-        members = {country: layout.country == c for c, country in enumerate(layout.countries)}
-        for country, member in members.items():
-            where = [country] * (country != ONLY_COUNTRY)
-            self.labels[country] = [
-                ", ".join(where + [f"{roles.group}={group}"] * bool(roles.group))
-                for group in np.unique(groups[member])
-            ]
-        self.names = [name for country in members for name in self._names(country)]
-        checks.named_numbers("fixed", fixed, self.names)
-
         self.systems: dict[str, System] = {}
-        for country, member in members.items():
+        #: By country: the names of its slopes, and the same without the country.
+        self._names: dict[str, list[str]] = {}
+        self._terms: dict[str, list[str]] = {}
+        for code, country in enumerate(layout.countries):
+            member = layout.country == code
+            codes, group = np.unique(groups[member], return_inverse=True)
+            labels = [[f"{roles.group}={each}"] if roles.group else [] for each in codes]
+            slopes = [(name, *label) for label in labels for name in regressors]
+            self._names[country] = names = [labelled(*each, country=country) for each in slopes]
+            self._terms[country] = [labelled(*each) for each in slopes]
             instruments = None
             if self.method != "ols":
                 columns = [accounts.instruments[name] for name in accounts.instruments_of(country)]
                 instruments = _stacked(columns, years, member)
                 if (instruments == instruments[:, :1]).all():
                     instruments = instruments[:, :1]
-            self.systems[country] = System(
-                outcome[years][:, member].T,
-                _stacked(list(regressors.values()), years, member),
-                instruments,
-                np.unique(groups[member], return_inverse=True)[1],
-                np.array([fixed.get(name, np.nan) for name in self._names(country)]),
-            )
+            held = np.array([fixed.get(name, np.nan) for name in names])
+            stacked = _stacked([outcome, *regressors.values()], years, member)
+            self.systems[country] = System(stacked[0], stacked[1:], instruments, group, held)
+        self.names = [name for names in self._names.values() for name in names]
+        checks.named_numbers("fixed", fixed, self.names)
+
         self.fits = []
         for country, system in self.systems.items():
-            with concerning(_subject(country)):
+            subject = "The system" if country == ONLY_COUNTRY else f"The system of {country}"
+            with concerning(subject):
                 self._require_years(system)
                 self.fits.append(system.fit(self.method))
         self.values = np.concatenate([fit.slopes for fit in self.fits])
         self.residuals = np.vstack([fit.residuals for fit in self.fits]).T
+        description = "classical, with shocks correlated across industries"
+        self.classical = Covariance(covariance(self.fits), description)
 
     def on_years(self, years: Ints) -> Floats:
         fits = [system.on_years(years).fit(self.method) for system in self.systems.values()]
         return np.concatenate([fit.slopes for fit in fits])
 
     @cached_property
-    def classical(self) -> Covariance:
-        return Covariance(
-            covariance(self.fits), "classical, with shocks correlated across industries"
-        )
-
-    @cached_property
     def jackknife(self) -> Jackknife | None:
         """None if leaving out some year leaves a slope unidentified."""
         try:
-            return Jackknife.over_years(self.on_years, self.n_years)
+            return Jackknife(self.on_years, self.n_years)
         except EstimationError:
             return None
 
@@ -112,7 +96,7 @@ class Slopes:
                 group, regressor = divmod(place, len(self.regressors))
                 median = np.median(plain[regressor, system.group == group])
                 if median < _WEAK or test.strength() < _JOINTLY_WEAK:
-                    found |= {self._names(country)[k]: each for k, each in tests.items()}
+                    found |= {self._names[country][k]: each for k, each in tests.items()}
                     break
         return found
 
@@ -125,16 +109,12 @@ class Slopes:
             columns = {
                 "bias": (bias := self.jackknife.bias(self.values)),
                 "less_bias": self.values - bias,
-                "std_error": np.sqrt(np.diag(self.jackknife.covariance())),
-                "classical_std_error": np.sqrt(np.diag(self.classical.matrix)),
+                "std_error": self.jackknife.covariance.errors,
+                "classical_std_error": self.classical.errors,
             }
             table = pd.DataFrame(columns, pd.Index(self.names, name="parameter"))
             found["jackknife"] = table.dropna(subset="classical_std_error")
         return found
-
-    def _names(self, country: str) -> list[str]:
-        labels = [f"[{label}]" if label else "" for label in self.labels[country]]
-        return [regressor + label for label in labels for regressor in self.regressors]
 
     def _require_years(self, system: System) -> None:
         n_industries = len(system.group)
@@ -177,14 +157,12 @@ class Slopes:
     def _leave_one_out(self) -> pd.DataFrame:
         rows = []
         for country, system in self.systems.items():
-            names = [name.replace(f"[{country}]", "") for name in self._names(country)]
-            names = [name.replace(f"[{country}, ", "[") for name in names]
+            terms = self._terms[country]
             for industry in range(len(system.group)):
-                try:
+                rows.append(dict.fromkeys(terms, np.nan))
+                with suppress(EstimationError):
                     slopes = system.without(industry).fit(self.method).slopes
-                except EstimationError:
-                    slopes = np.full(len(names), np.nan)
-                rows.append(dict(zip(names, slopes, strict=True)))
+                    rows[-1].update(zip(terms, slopes, strict=True))
         return pd.DataFrame(rows, self.series)
 
     def overidentification(self) -> pd.DataFrame | None:
@@ -204,7 +182,3 @@ def _stacked(matrices: list[Floats], years: Ints, member: np.ndarray) -> Floats:
     """(matrices, a country's industries, years)."""
     shape = (len(matrices), int(member.sum()), len(years))
     return np.array([each[years][:, member].T for each in matrices]).reshape(shape)
-
-
-def _subject(country: str) -> str:
-    return "The system" if country == ONLY_COUNTRY else f"The system of {country}"

@@ -9,7 +9,6 @@ from scipy import stats
 from scipy.optimize import nnls
 
 import firmext as fx
-from firmext.models.comovement.analysis import Analysis
 from firmext.models.comovement.covariance import Basis, bessel_kernel
 from tests.models.comovement import designs, reference
 
@@ -59,12 +58,11 @@ def test_fits_with_two_tables_match_a_regression_on_every_product(
     assert_allclose(result.distances, designs.distances(later))  # 2025 is nearer the middle
 
     drawn = generator.integers(40, size=40)
-    analysis = Analysis(
-        model._growth, model._use_table, model._checked_options(result.specification["fit"])
-    )
+    options = model._checked_options(result.specification["fit"])
+    analysis = model._estimate(model._prepare(model._panel, options), options, None)
     assert_allclose(analysis.on_years(drawn)[3:5], plain_fit(drawn)[:2], atol=1e-8)
     plain = plain_fit(drawn, dummies[:, :, :0], True)
-    assert_allclose(analysis.spatial.weights_on(drawn), plain, atol=1e-8)
+    assert_allclose(analysis.function.on_years(analysis.function.plain, drawn), plain, atol=1e-8)
 
 
 def test_errors_and_tests_match_plain_computations(spent, growth):
