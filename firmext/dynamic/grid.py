@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
@@ -49,7 +49,6 @@ class Grid:
         self,
         choices: Mapping[str, Floats],
         states: Mapping[str, State],
-        *,
         horizon: int | None = None,
         ends: str | None = None,
         motions: Sequence[Motion | None] | None = None,
@@ -66,6 +65,8 @@ class Grid:
         self.ends = np.zeros(self.n_alternatives, dtype=bool)
         if ends is not None:
             self.ends |= Formula(ends, choices, "ends")(self.alternatives) != 0
+        #: The states whose path all plants share.
+        self.common = [name for name, each in states.items() if getattr(each, "common", False)]
         self.shifters: dict[str, list[Formula]] = {}
         self.parents = {name: self._parents(name, each) for name, each in states.items()}
         self.points: dict[str, Floats] = dict(choices)
@@ -157,6 +158,18 @@ class Grid:
                 found.append(Diagnostic("coarse_grid", text))
         return found
 
+    def beyond(self, values: Mapping[str, Floats]) -> Iterator[str]:
+        """A warning for each continuous state that lies off its axis in some of these rows."""
+        for name in filter(self.is_continuous, self.states):
+            low, high = self.points[name][[0, -1]]
+            distance = np.abs(values[name] - (low + high) / 2)
+            if outside := np.count_nonzero(distance > (0.5 + 1e-9) * (high - low)):
+                yield Diagnostic(
+                    "beyond_grid",
+                    f"In {outside:,} rows {name} lies beyond its axis, {low:.4g} to {high:.4g}. "
+                    "Values run straight on there, which may be far off: widen the axis.",
+                )
+
     @cached_property
     def moves(self) -> Moves:
         if self._motions is not None:
@@ -232,7 +245,7 @@ class Grid:
                 raise SpecificationError(
                     f"It must be a dynamic.AR1, Markov, Lagged or Constant; got {state!r}."
                 )
-            if state.common and not all(is_common(self.states.get(x)) for x in parents):
+            if state.common and not set(parents) <= set(self.common):
                 raise SpecificationError(
                     "It is common to all plants, so no plant's own can move it."
                 )
@@ -295,7 +308,3 @@ class Grid:
                     low, high, count = *wider, min(count, max(401, self.points[name].size))
                 states[name] = dataclasses.replace(state, bounds=(low, high), points=count)
         return states
-
-
-def is_common(state: State | None) -> bool:
-    return getattr(state, "common", False)

@@ -8,7 +8,7 @@ import pandas as pd
 from firmext.estimation.convergence import Convergence
 from firmext.estimation.counterfactual import Counterfactual
 from firmext.figures import Figure, literal, new_figure
-from firmext.models.discrete_choice.structure import Population
+from firmext.models.discrete_choice.solution import DynamicSolution
 from firmext.records import Floats
 
 _MOST_SHOWN = 4
@@ -71,38 +71,44 @@ class DynamicCounterfactual(Counterfactual):
 
 
 def paths(
-    benchmark: Population, changed: Population, years: int, settled: bool, sample: Floats | None
+    before: DynamicSolution,
+    after: DynamicSolution,
+    years: int,
+    settled: bool,
+    sample: Floats | None,
 ) -> tuple[pd.DataFrame, dict[str, Convergence]]:
     """From the sample or the benchmark's long run, with a flow of entrants; or from one cohort."""
-    records, starts, flows = {}, [], []
-    for number, ((_, before), (_, after)) in enumerate(zip(benchmark, changed, strict=True), 1):
-        grid, label = before.structure.grid, f", type {number}" * (len(changed) > 1)
-        records[f"value function of the benchmark{label}"] = before.solved.convergence
-        records[f"value function after the change{label}"] = after.solved.convergence
-        mass = grid.entrants() if sample is None else sample[number - 1]
-        if settled and sample is None:
-            mass, records[f"stationary distribution{label}"] = before.stationary
+    grid, records, starts, flows = before._grid, {}, [], []
+    stationary = settled and sample is None
+    for k, (old, new) in enumerate(zip(before._policies, after._policies, strict=True)):
+        label = f", type {k + 1}" if len(after._policies) > 1 else ""
+        records[f"value function of the benchmark{label}"] = old.solved.convergence
+        records[f"value function after the change{label}"] = new.solved.convergence
+        mass = grid.entrants() if sample is None else sample[k]
+        if stationary:
+            mass, records[f"stationary distribution{label}"] = old.stationary
         starts.append(mass)
-        flows.append(settled * (before.solved.ccp[grid.ends, 0] * mass).sum())
-    ours = _means(changed, starts, flows, years)
-    theirs = _means(benchmark, starts, flows, 1 if settled and sample is None else years)
-    names = [*after.expected, "plants"]
-    kept = len(names) - (not grid.ends.any())
-    parts = ours, np.broadcast_to(theirs, ours.shape), ours - theirs
-    columns = [name + end for end in ("", "_benchmark", "_change") for name in names[:kept]]
-    index = pd.RangeIndex(1, years + 1, name="year")
-    return pd.DataFrame(np.hstack([each[:, :kept] for each in parts]), index, columns), records
+        flows.append((old.solved.ccp[grid.ends, 0] * mass).sum() if settled else 0.0)
+    ours = _means(after, starts, flows, years)
+    theirs = _means(before, starts, flows, 1 if stationary else years)
+    names = [*new.expected, *(["plants"] if grid.ends.any() else [])]
+    parts = [x[:, : len(names)] for x in np.broadcast_arrays(ours, theirs, ours - theirs)]
+    columns = [name + end for end in ("", "_benchmark", "_change") for name in names]
+    return pd.DataFrame(
+        np.hstack(parts), pd.RangeIndex(1, years + 1, name="year"), columns
+    ), records
 
 
-def _means(population: Population, starts: list[Floats], flows: list[float], years: int) -> Floats:
+def _means(
+    solution: DynamicSolution, starts: list[Floats], flows: list[float], years: int
+) -> Floats:
     """By year, each mean and then the mass of plants."""
-    totals = np.zeros((years, len(population[0][1].expected) + 1))
-    for (share, policy), mass, flow in zip(population, starts, flows, strict=True):
-        grid, expected = policy.structure.grid, np.stack(list(policy.expected.values()), axis=1)
-        entrants = flow * grid.entrants()
+    grid, totals = solution._grid, np.zeros((years, len(solution._policies[0].expected) + 1))
+    for policy, mass, flow in zip(solution._policies, starts, flows, strict=True):
+        expected, entrants = np.stack(list(policy.expected.values()), 1), flow * grid.entrants()
         for year in range(years):
             t = year if grid.horizon else 0
-            totals[year] += share * np.append(expected[t] @ mass.ravel(), mass.sum())
+            totals[year] += policy.share * np.append(expected[t] @ mass.ravel(), mass.sum())
             if year + 1 < years:
                 mass = grid.moves.advance(policy.solved.ccp[:, t] * mass) + entrants
     with np.errstate(invalid="ignore"):

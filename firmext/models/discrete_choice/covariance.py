@@ -8,154 +8,136 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy
 
-from firmext.dynamic.grid import is_common
-from firmext.dynamic.likelihood import solve_positive
-from firmext.estimation.covariance import Covariance, among_all, cluster_covariance, only_free
+from firmext.estimation.covariance import Covariance, cluster_covariance, only_free
 from firmext.estimation.likelihood import COV_TYPES
+from firmext.estimation.two_step import EarlierStep, response, two_step
 from firmext.models import production
 from firmext.models.discrete_choice import linear
-from firmext.models.discrete_choice.estimate import ChoiceEstimate, Choices, mixed
+from firmext.models.discrete_choice.estimate import ChoiceEstimate, Choices
+from firmext.models.discrete_choice.laws import Law
 from firmext.models.discrete_choice.likelihood import PseudoLikelihood
 from firmext.records import Floats
 
 FEW_PLANTS = 30  #: with fewer, the sandwich is over rows, whose scores the model makes independent
-_STEP = 1e-3  # of a difference, in standard errors
 
 
 def covariance(found: ChoiceEstimate, kind: str) -> Covariance:
-    """Of ``found.values``."""
-    weights, size, total = found.weights, found.point.size, found.values.size
-    scores, bread = _scores(found, kind)
-    known = np.append(~np.isnan(np.diag(bread)), np.ones(total - size, dtype=bool))
-    bread, to_reported = np.nan_to_num(bread), _reporting(found)
-    by_rows = weights.n_clusters < FEW_PLANTS and not (weights.cluster_name or found.shares)
-    unit = np.arange(weights.plant.size) if by_rows else weights.clusters[weights.plant]
-    summed = scipy.sparse.csr_array((np.ones(unit.size), (unit, np.arange(unit.size))))
-
-    effect = np.zeros((size, total))
-    effect[:, :size] = bread @ to_reported.T
-    own = summed @ scores @ effect
-    if found.shares and found.maximum:
-        likelihood: Any = found.maximum.likelihood
-        gaps = likelihood.type_probabilities(found.point)[:, 1:] - found.values[found.shares]
-        own[:, found.shares] += summed @ _on_rows(found, gaps * found.plant_shares[:, None])
-    earlier, others = np.zeros_like(own), []
-    for words, influence, outside, response in _earlier_steps(found, summed, effect):
-        if influence is not None:
-            earlier += influence @ response.T
-        others.append(replace(outside, description=words).through(response))
-
+    """Of ``found.values``: the parameters, and then the laws' values."""
+    weights, size = found.weights, found.maximum.values.size
+    scores = found.row_scores() * weights.by_row[:, None]
+    inverse = _inverse_information(found, scores, kind)
+    known = np.append(~np.isnan(np.diag(inverse)), np.ones(found.values.size - size, dtype=bool))
+    inverse[np.isnan(inverse)] = 0
+    jacobian = _reporting(found, np.sqrt(np.diag(inverse)))
+    effect = inverse @ jacobian.T  # of the scores on the values
+    steps = _earlier_steps(found, effect)
     if kind != "sandwich":
-        matrix = np.pad(to_reported @ bread @ to_reported.T, (0, total - size))
-        result = Covariance(matrix + earlier.T @ earlier, COV_TYPES[kind])
-    elif by_rows:
-        result = Covariance(cluster_covariance(own + earlier), "sandwich, over the rows")
+        result = two_step(Covariance(jacobian @ effect, COV_TYPES[kind]), steps)
     else:
-        result = weights.clustered(cluster_covariance(own + earlier), COV_TYPES[kind])
-    if kind == "sandwich" and (yearly := _from_periods(found, scores @ effect)):
-        others.append(yearly)
-    for each in others:
-        result = result.plus(each)
+        by_row = scores @ effect
+        own = _by_unit(found, by_row)
+        if found.shares:  # which plants were drawn moves the types' shares of the rows too
+            sizes = np.bincount(weights.plant, weights.by_row)[:, None] / weights.by_row.sum()
+            own[:, found.shares] += sizes * (found.posterior[:, 1:] - found.values[found.shares])
+        result = two_step(own, steps, partial(_sandwich, found))
+        if yearly := _from_periods(found, by_row):
+            result = result.plus(yearly)
     return replace(result, matrix=only_free(result.matrix, known))
 
 
-def _scores(found: ChoiceEstimate, kind: str) -> tuple[Floats, Floats]:
-    """The rows' weighted scores, and the inverse information: NaN where there is no error."""
-    names, weights = found.names, found.weights
-    if found.maximum and found.plan.options.types != 1:
-        by_plant = np.asarray(found.maximum.likelihood.contributions(found.point)[1])
-        bread = found.maximum.covariance("outer_product" if kind == "outer_product" else "hessian")
-        return _on_rows(found, by_plant * weights.of_plants[:, None]), bread
-    free = [names.index(name) for name in found.plan.free]
-    scores = np.zeros((weights.plant.size, len(names)))
-    if found.maximum:
-        exact: Any = found.maximum.likelihood
-        scores[:, free] = exact.by_row(exact.expansion(found.point), found.point)[1].T
-        free = [names.index(name) for name in found.maximum.free_of_bounds]
-    elif found.quick:
-        scores[:, free] = linear.row_scores(*found.quick[1:])
-    scores *= weights.by_row[:, None]
-    if kind == "outer_product":
-        information = scores[:, free].T @ scores[:, free]
-    elif found.maximum:
-        return scores, found.maximum.covariance("hessian")
-    elif found.quick:
-        information = linear.information(*found.quick)
-    inverse = solve_positive(information, np.eye(len(free)))
-    return scores, among_all(information * np.nan if inverse is None else inverse, free, len(names))
+def _inverse_information(found: ChoiceEstimate, scores: Floats, kind: str) -> Floats:
+    """NaN where there is no error. The outer product is of rows, unless types tie them together."""
+    best = found.maximum
+    if kind == "outer_product" and found.plan.types == 1:
+        free = [best.names.index(name) for name in best.free_of_bounds]
+        return linear.inverse((scores.T @ scores)[np.ix_(free, free)], best)
+    if isinstance(best, linear.LinearMaximum):
+        return best.inverse_hessian()
+    return best.covariance("outer_product" if kind == "outer_product" else "hessian")
 
 
-def _on_rows(found: ChoiceEstimate, by_plant: Floats) -> Floats:
-    """Put what belongs to a whole plant in its first row."""
-    rows = np.zeros((found.weights.plant.size, by_plant.shape[1]))
-    rows[found.data.observed.history.sample.first_rows] = by_plant
-    return rows
+def _over_rows(found: ChoiceEstimate) -> bool:
+    weights = found.weights
+    return weights.n_clusters < FEW_PLANTS and not weights.cluster_name and found.plan.types == 1
 
 
-def _reporting(found: ChoiceEstimate) -> Floats:
-    """The derivatives of the parameters as reported, in those that the likelihood takes."""
-    jacobian, point = np.eye(found.point.size), found.point
-    if found.shares and found.maximum:
-        mixture: Any = found.maximum.likelihood
-        anchored = PseudoLikelihood(mixture.likelihood, point[mixture.places[0]])
-        near = mixed(anchored, found.plan, found.data.observed)
-        near = near.refined(point) or near
-        centre = found.reported(near, point)
-        for k, each in enumerate(mixture.parameters):
-            step = 1e-6 * each.derivative(point[k])
-            jacobian[:, k] = (found.reported(near, point + step * jacobian[:, k]) - centre) / step
+def _by_unit(found: ChoiceEstimate, by_row: Any) -> Any:
+    """Add up each plant's rows, which may be sparse, unless the sandwich is over the rows."""
+    if _over_rows(found):
+        return by_row
+    rows = by_row.shape[0]
+    ends = np.append(found.data.sample.first_rows, rows)
+    return scipy.sparse.csr_array((np.ones(rows), np.arange(rows), ends)) @ by_row
+
+
+def _sandwich(found: ChoiceEstimate, influence: Floats) -> Covariance:
+    if _over_rows(found):
+        return Covariance(cluster_covariance(influence), "sandwich, over the rows")
+    weights = found.weights
+    return weights.clustered(cluster_covariance(influence, weights.clusters), "sandwich")
+
+
+def _reporting(found: ChoiceEstimate, errors: Floats) -> Floats:
+    """The derivatives of the values as reported, in the parameters that the likelihood takes."""
+    point, jacobian = found.maximum.values, np.eye(found.values.size, errors.size)
+    if found.shares:  # each type keeps its policy, so that a difference costs no solution
+        anchored = PseudoLikelihood(found.exact, point[found.mixture.places[0]])
+        near = found.plan.mixed(anchored, found.data.observed)
+        reported = partial(found.reported, near.refined(point) or near)
+        jacobian[: point.size] = response(reported, point, errors)
     return jacobian
 
 
-def _earlier_steps(
-    found: ChoiceEstimate, summed: Any, effect: Floats
-) -> Iterator[tuple[str, Floats | None, Covariance, Floats]]:
-    """For each: words, the units' influence on it, its error from elsewhere, and the response."""
+def _earlier_steps(found: ChoiceEstimate, effect: Floats) -> Iterator[EarlierStep]:
     data, weights, history = found.data, found.weights, found.data.observed.history
     if not (found.laws or history.stages):
         return
+    plan, point = found.plan, found.maximum.values
 
-    def outcome(other: Choices, laws: list[Any]) -> Floats:
+    def outcome(other: Choices, laws: list[Law]) -> Floats:
         """The values after a Newton step from here, on other rows or under other laws."""
-        likelihood = mixed(found.likelihood_on(other), found.plan, other.observed)
-        gradient = weights.of_plants @ likelihood.contributions(found.point)[1]
-        reported = found.reported(likelihood, found.point)
+        one_type = plan.likelihood(other, weights, found.exact.solved if found.exact else ())
+        likelihood = plan.mixed(one_type, other.observed)
+        gradient = weights.of_plants @ likelihood.contributions(point)[1]
+        reported = found.reported(likelihood, point)
         return np.concatenate([reported, *(law.values for law in laws)]) + gradient @ effect
 
+    def under_law(law: Law, values: Floats) -> Floats:
+        moved = replace(law, values=values)
+        return outcome(data.under([moved]), [moved if x is law else x for x in found.laws])
+
+    def on_productivity(name: str, directions: Floats, move: Floats) -> Floats:
+        other = data.on({name: history.values[name] + directions @ move})
+        laws = other.fit_laws(weights.by_row)
+        return outcome(other.under(laws), laws)
+
     centre = outcome(data, found.laws)
-    for number, law in enumerate(found.laws):
-        influence: Any = None if law.influence is None else summed @ law.influence
-        influence = influence.toarray() if scipy.sparse.issparse(influence) else influence
+    for law in found.laws:
+        influence = None if law.covariance else _by_unit(found, law.influence)
         outside = law.covariance or Covariance(np.zeros((law.values.size,) * 2), "")
-        variances = np.diag(outside.matrix) if influence is None else (influence**2).sum(axis=0)
-        response = np.zeros((centre.size, law.values.size))
-        for k in np.flatnonzero(variances > 1e-28 * law.values**2).tolist():
-            move = np.eye(1, law.values.size, k)[0] * _STEP * variances[k] ** 0.5
-            laws = [*found.laws]
-            laws[number] = replace(law, values=law.values + move)
-            response[:, k] = (outcome(data.under([laws[number]]), laws) - centre) / move[k]
-        yield "with the fitted laws" * (number == 0), influence, outside, response
+        errors = outside.errors if influence is None else np.sqrt((influence**2).sum(axis=0))
+        words = "with the fitted laws" if law is found.laws[0] else ""
+        derivatives = response(partial(under_law, law), law.values, errors, centre)
+        yield EarlierStep(derivatives, influence, replace(outside, description=words))
     for name, result in history.stages.items():
-        carried = production.carried_error(result, history.whole)
-        assert carried.influence is not None
-        assert carried.outside is not None
-        ours = np.isin(np.arange(history.whole.n_plants), history.whole.plant[history.kept])
+        step: Any = production.carried_error(result, history.whole)
+        sizes = 0.1 * history.now[name].std() / (np.abs(step.response).max(axis=0) + 1e-100)
+        moved = partial(on_productivity, name, step.response)
+        by_row = np.zeros((weights.plant.size, sizes.size))
+        by_row[data.sample.first_rows] = step.influence[history.plants]
+        others = np.delete(step.influence, history.plants, axis=0)
         outside = Covariance(
-            carried.outside.matrix + carried.influence[~ours].T @ carried.influence[~ours], ""
+            step.outside.matrix + others.T @ others, "with the production function"
         )
-        response = np.zeros((centre.size, len(outside.matrix)))
-        for k, direction in enumerate(carried.response.T):
-            step = 1e-4 * history.now[name].std() / (np.abs(direction).max() + 1e-100)
-            other = data.on({name: history.values[name] + step * direction})
-            laws = other.fit_laws(weights.by_row)
-            response[:, k] = (outcome(other.under(laws), laws) - centre) / step
-        influence = summed @ _on_rows(found, carried.influence[ours])
-        yield "with the production function", influence, outside, response
+        yield EarlierStep(
+            response(moved, 0 * sizes, sizes, centre), _by_unit(found, by_row), outside
+        )
 
 
 def _from_periods(found: ChoiceEstimate, influence: Floats) -> Covariance | None:
@@ -163,9 +145,9 @@ def _from_periods(found: ChoiceEstimate, influence: Floats) -> Covariance | None
 
     This is the part of the periods' summed influence that independent rows would not explain.
     """
-    common = sum(map(is_common, found.data.economy.states.values()))
+    common = len(found.data.observed.grid.common)
     period = np.unique(found.data.sample.year, return_inverse=True)[1] if common else None
-    if period is None or found.plan.options.types != 1 or (left := period.max() - common) < 1:
+    if period is None or found.plan.types > 1 or (left := period.max() - common) < 1:
         return None
     sums = np.array([np.bincount(period, each) for each in influence.T])
     size = np.sqrt((influence**2).sum(axis=0)) + 1e-150

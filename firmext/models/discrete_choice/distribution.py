@@ -12,6 +12,7 @@ from firmext.disclosure import MIN_PLANTS, count_plants
 from firmext.dynamic.grid import Grid
 from firmext.dynamic.states import AR1, normal_masses
 from firmext.errors import SpecificationError
+from firmext.models.discrete_choice.observed import Observed
 from firmext.records import Floats, Ints, Record
 
 
@@ -27,12 +28,14 @@ class SampleDistribution(Record):
     sds: dict[str, Floats]
 
     @classmethod
-    def of(cls, grid: Grid, values: dict[str, Floats], plant: Ints, weights: Floats) -> Self:
+    def of(cls, observed: Observed, weights: Floats) -> Self:
         """``weights`` are (types, rows). Cells with too few plants follow the margins."""
-        shape, names = _cells(grid), list(grid.states)
-        index = [grid.nearest(x, values[x]) * (n > 1) for x, n in zip(names, shape, strict=True)]
-        cell, size = np.ravel_multi_index(index, shape), math.prod(shape)
-        few = count_plants(plant, cell, size=size) < MIN_PLANTS
+        grid, values, shape = observed.grid, observed.history.now, _cells(observed.grid)
+        discrete = [x for x, state in grid.states.items() if not isinstance(state, AR1)]
+        cell, size = np.zeros_like(observed.chosen), math.prod(shape)
+        for name in discrete:
+            cell = cell * grid.points[name].size + observed.nearest[name]
+        few = count_plants(observed.history.sample.plant, cell, size=size) < MIN_PLANTS
         weights = weights / weights.sum(axis=1, keepdims=True)
 
         def total(amounts: Floats | float) -> Floats:
@@ -41,11 +44,11 @@ class SampleDistribution(Record):
         def mean(amounts: Floats) -> Floats:
             return np.where(few, (weights @ amounts)[:, None], total(amounts) / (mass + 1e-300))
 
-        margins = [smoothed_shares(at, n, plant) for at, n in zip(index, shape, strict=True)]
-        mass, guess = total(1.0), reduce(np.multiply.outer, margins).ravel() * few
+        margins = [smoothed_shares(observed.nearest[x], observed.plants_at[x]) for x in discrete]
+        mass, guess = total(1.0), reduce(np.multiply.outer, margins, np.ones(1)).ravel() * few
         shares = mass * ~few + np.outer(mass @ few, guess / (guess.sum() or 1))
         means, sds = {}, {}
-        for name in (x for x in names if isinstance(grid.states[x], AR1)):
+        for name in (x for x in grid.states if x not in discrete):
             first, second = mean(values[name]), mean(values[name] ** 2)
             means[name] = first.reshape(-1, *shape)
             sds[name] = np.sqrt(np.maximum(second - first**2, 0)).reshape(-1, *shape)
@@ -66,10 +69,10 @@ class SampleDistribution(Record):
         return np.broadcast_to(mass, (types, *grid.shape))
 
 
-def smoothed_shares(index: Ints, size: int, plant: Ints) -> Floats:
-    """Each value's share of the rows. Those that too few plants have are made equal."""
-    counts = np.bincount(index, minlength=size) / index.size
-    if (few := count_plants(plant, index, size=size) < MIN_PLANTS).any():
+def smoothed_shares(index: Ints, plants: Ints) -> Floats:
+    """Each value's share of the rows. Those that too few ``plants`` have are made equal."""
+    counts = np.bincount(index, minlength=plants.size) / index.size
+    if (few := plants < MIN_PLANTS).any():
         counts[few] = counts[few].mean()
     return counts
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
-import hashlib
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import field
@@ -15,9 +15,8 @@ import pandas as pd
 
 from firmext import checks
 from firmext.data import Panel
-from firmext.dynamic.grid import PERIOD, Grid, is_common
-from firmext.dynamic.states import AR1, Constant, Lagged, Markov, distinct
-from firmext.errors import EstimationError, SpecificationError, announce, concerning
+from firmext.dynamic.states import AR1, Constant, Lagged, Markov, distinct, with_laws
+from firmext.errors import EstimationError, SpecificationError, announce
 from firmext.estimation.economy import Economy
 from firmext.estimation.mixture import MOST_TYPES, typed
 from firmext.estimation.options import Options, checked, optional
@@ -26,14 +25,8 @@ from firmext.kernels.runtime import serial_blas
 from firmext.models.discrete_choice.counterfactual import DynamicCounterfactual, paths
 from firmext.models.discrete_choice.distribution import SampleDistribution
 from firmext.models.discrete_choice.simulate import simulate
-from firmext.models.discrete_choice.solution import DynamicSolution
-from firmext.models.discrete_choice.structure import (
-    SHOCKS,
-    PayoffBasis,
-    Population,
-    PythonObject,
-    Structure,
-)
+from firmext.models.discrete_choice.solution import DynamicSolution, Policy
+from firmext.models.discrete_choice.structure import SHOCKS, PayoffBasis, PythonObject, Structure
 from firmext.records import ArrayInput, Floats, freeze
 
 SHARE = "type_share"
@@ -156,10 +149,7 @@ class DynamicEconomy(Economy):
         if isinstance(self.transitions, list | tuple):
             fields["transitions"] = PythonObject.of(list(self.transitions))
         super().__post_init__()
-        self._structure  # noqa: B018  (it checks every name)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {each.name: vars(self)[each.name] for each in dataclasses.fields(self)}
+        self._check_settings()
 
     @property
     def params(self) -> pd.Series:
@@ -175,11 +165,11 @@ class DynamicEconomy(Economy):
     def solve(self) -> DynamicSolution:
         """Solve the Bellman equation, for choice probabilities and the long run."""
         with serial_blas:
-            population = self._solved()
-        records = [policy.solved.convergence for _, policy in population]
+            solution = self._solved()
+        records = [policy.solved.convergence for policy in solution._policies]
         failures = [each.failure("The Bellman equation") for each in records if not each.converged]
         announce([*self._structure.grid.warnings(), *failures])
-        return DynamicSolution(population)
+        return solution
 
     def simulate(
         self,
@@ -208,18 +198,11 @@ class DynamicEconomy(Economy):
         settled, sample = self._start(start)
         burn_in = self._burn_in(settled) if burn_in is None else burn_in
         burn_in = checks.whole("burn_in", burn_in, least=0, most=checks.LIMITS["years"])
-        sizes = {"plants": checks.whole("plants", plants), "years": self._years(years, 10, burn_in)}
+        plants, years = checks.whole("plants", plants), self._years(years, 10, burn_in)
         checks.whole("seed", seed, least=0)
         if not (solution := self.solve()).converged:
             raise EstimationError("The model has no solution here, so it cannot be simulated.")
-        frame = simulate(
-            solution._population,
-            **sizes,
-            burn_in=burn_in,
-            seed=seed,
-            settled=settled,
-            sample=sample,
-        )
+        frame = simulate(solution, plants, years, burn_in, seed, settled, sample)
         return Panel(frame, entity="plant", time="year")
 
     def counterfactual(
@@ -260,7 +243,7 @@ class DynamicEconomy(Economy):
         moving = [x for x, state in self.states.items() if isinstance(state, AR1 | Markov)]
         spans = {x: np.ptp(values) or 1 for x, values in self.choices.items()}
         first = sorted(spans, key=lambda x: -abs(frame[f"{x}_change"].iloc[-1]) / spans[x])
-        shown = [*first, *["plants"] * ("plants" in frame), *self.outcomes, *moving]
+        shown = [*first, *(["plants"] if "plants" in frame else []), *self.outcomes, *moving]
         moved = [x for x in shown if np.abs(frame[f"{x}_change"].to_numpy()).max() > 1e-8]
         described = (
             f"{x} = {v if isinstance(v, str) else f'{v:g}'}" for x, v in asked.changes.items()
@@ -281,54 +264,13 @@ class DynamicEconomy(Economy):
 
     @cached_property
     def _structure(self) -> Structure:
-        names = tuple(self._types()[0][1])
-        declared = [*self.choices, *self.states, *self.outcomes]
-        declared += [PERIOD] * bool(self.horizon) + [*names] * (
-            type(self.payoff) is not PayoffBasis
-        )
-        if taken := [name for name in declared if declared.count(name) > 1]:
-            raise SpecificationError(
-                f"The name {taken[0]!r} is taken. Choices, states, outcomes, parameters and a "
-                f"finite horizon's {PERIOD!r} each need their own."
-            )
-        motions = self.transitions and self.transitions.held
-        shared: Any = {"horizon": self.horizon, "ends": self.ends, "motions": motions}
-        grid = Grid(dict(self.choices), self.states, **shared)  # type: ignore[arg-type]
-        known, outcomes = [*names, *grid.points], {}
-        for name, text in self.outcomes.items():
-            outcomes[name] = Formula(text, known, f"The outcome {name}")
-            known.append(name)
-        payoff: Any = self.payoff
-        if not isinstance(payoff, PayoffBasis | PythonObject):
-            payoff = Formula(payoff, known, "The payoff")
-        settings = {name: getattr(self, name) for name in ("discount", "scale", "nesting")}
-        for name, given in settings.items():
-            if isinstance(given, str):
-                checks.one_of(name, given, names)
-        if self.nests is None and self.nesting != 1:
-            raise SpecificationError("nesting= needs nests=, to say which alternatives are alike.")
-        structure = Structure(
-            grid,
-            names,
-            payoff,
-            outcomes,
-            None if self.available is None else Formula(self.available, known, "available"),
-            str(self.shocks),
-            None if self.nests is None else Formula(self.nests, self.choices, "nests"),
-            settings,
-        )
-        self._check_settings(structure)
-        return structure
+        return Structure(self, list(self._types[0][1]))
 
-    def _check_settings(self, structure: Structure) -> None:
-        for _, values in self._types():
-            discount = structure.setting("discount", values)
-            if not (self.horizon and discount == 1):
-                checks.discount_factor(discount)
-            checks.positive("scale", structure.setting("scale", values))
-            if checks.positive("nesting", structure.setting("nesting", values)) > 1:
-                raise SpecificationError("nesting must be at most 1, which is the plain logit.")
+    def _check_settings(self) -> None:
+        for _, values in self._types:
+            self._structure.check_settings(values)
 
+    @cached_property
     def _types(self) -> list[tuple[float, dict[str, float]]]:
         """Each type's share, and its parameters under their plain names."""
         parameters = self.parameters
@@ -346,34 +288,30 @@ class DynamicEconomy(Economy):
         if min(shares := [1 - sum(shares), *shares]) < 0:
             raise SpecificationError("The types' shares must be positive, and add up to under one.")
         plain = [each[1] if each else name for name, each in found.items()]
-        return [
-            (
-                share,
-                {x: parameters[typed(x, k) if x in varying else x] for x in plain if x != SHARE},
-            )
-            for k, share in zip(numbers, shares, strict=True)
+        values = [
+            {x: parameters[typed(x, k) if x in varying else x] for x in plain if x != SHARE}
+            for k in numbers
         ]
+        return list(zip(shares, values, strict=True))
 
-    def _solved(self, like: Population = ()) -> Population:
-        """``like`` is a solution nearby, to start from."""
+    def _solved(self, near: DynamicSolution | None = None) -> DynamicSolution:
         if self.transitions:
             self.transitions.get("transitions")
-        starts: Any = [policy.solved.values for _, policy in like] or [None] * MOST_TYPES
-        return [
-            (share, self._structure.solve(values, start=start))
-            for (share, values), start in zip(self._types(), starts, strict=False)
-        ]
+        structure, policies = self._structure, []
+        for k, (share, values) in enumerate(self._types):
+            start = None if near is None else near._policies[k].solved.values
+            policies.append(Policy(structure, share, values, structure.solve(values, start=start)))
+        return DynamicSolution(policies)
 
     def _laws(self) -> dict[str, float]:
         laws = {name: each.law for name, each in self.states.items() if isinstance(each, AR1)}
         return {f"{name}.{key}": x for name, law in laws.items() for key, x in law.items()}
 
     def _changed(self, changes: Mapping[str, float | str]) -> Self:
-        """The economy with new values. If no law is among them, it keeps this one's grid."""
-        types, laws = self._types(), self._laws()
+        """Under a user's changes, which may be formulas, and may name all types at once."""
+        types, parameters = [values for _, values in self._types], dict(self.parameters)
         settings = {x: v for x, v in self._structure.settings.items() if not isinstance(v, str)}
-        old = {**settings, **laws, **self.parameters}
-        parameters, states, fields = dict(self.parameters), dict(self.states), dict[str, Any]()
+        old, others = {**settings, **self._laws(), **parameters}, dict[str, float]()
 
         def new(name: str, values: Mapping[str, float]) -> float:
             if not isinstance(change := changes[name], str):
@@ -382,32 +320,32 @@ class DynamicEconomy(Economy):
             return checks.finite(name, float(Formula(change, known, f"The new {name}")(known)))
 
         for name in changes:
-            checks.one_of("The change", name, [*old, *types[0][1]])
-            if name in laws:
-                state = next(x for x in states if name.startswith(f"{x}."))
-                with concerning(state):
-                    law = {name.removeprefix(f"{state}."): new(name, {})}
-                    states[state] = states[state]._with_law(law)  # type: ignore[union-attr]
-                fields["states"] = states
-            elif name in types[0][1]:
-                own = [new(name, values) for _, values in types]
-                if name in parameters and len(set(own)) > 1:
-                    del parameters[name]
-                by_type = {typed(name, k): x for k, x in enumerate(own, 1)}
-                parameters |= {name: own[0]} if name in parameters else by_type
+            if checks.one_of("The change", name, [*old, *types[0]]) not in types[0]:
+                (parameters if name in parameters else others)[name] = new(name, {})
+            elif len(set(own := [new(name, x) for x in types])) == 1 and name in parameters:
+                parameters[name] = own[0]
             else:
-                (parameters if name in parameters else fields)[name] = new(name, {})
-        if "states" in fields:
-            return dataclasses.replace(self, parameters=parameters, **fields)
-        return self._with(parameters=parameters, **fields)
+                parameters.pop(name, None)
+                parameters |= {typed(name, k): x for k, x in enumerate(own, 1)}
+        settings = {name: others.get(name, x) for name, x in settings.items()}
+        return self._with(parameters=parameters, states=with_laws(self.states, others), **settings)
+
+    def _at(self, estimates: Mapping[str, float]) -> Self:
+        """At these values of parameters and laws, named as a fit names them."""
+        parameters = {name: estimates.get(name, x) for name, x in self.parameters.items()}
+        others = {name: x for name, x in estimates.items() if name not in parameters}
+        return self._with(parameters=parameters, states=with_laws(self.states, others))
 
     def _with(self, **fields: Any) -> Self:
-        """As ``replace``, for fields that leave the grid and its compiled laws as they are."""
-        economy, old = object.__new__(type(self)), self._structure
-        settings = {name: fields.get(name, x) for name, x in old.settings.items()}
-        structure = old if settings == old.settings else dataclasses.replace(old, settings=settings)
+        """As ``replace``, for new numbers. Unless a law is new, it keeps the compiled grid."""
+        if "states" in fields and fields["states"] != self.states:
+            return dataclasses.replace(self, **fields)
+        economy, structure = object.__new__(type(self)), copy.copy(self._structure)
+        structure.settings = {name: fields.get(name, x) for name, x in structure.settings.items()}
         vars(economy).update(vars(self) | freeze(fields), _structure=structure)
-        economy._check_settings(structure)
+        if "parameters" in fields:
+            vars(economy).pop("_types", None)
+        economy._check_settings()
         return economy
 
     def _scales(self, names: Collection[str]) -> dict[str, str]:
@@ -419,19 +357,6 @@ class DynamicEconomy(Economy):
         plain = {x: each[1] if (each := _TYPED.fullmatch(x)) else x for x in names}
         return {name: found[each] for name, each in plain.items() if each in found}
 
-    def _fingerprint(self, rows: str, *arrays: Floats) -> str:
-        """Extend the hash of a panel's rows by all of the model but its parameters' values."""
-        structure, digest = self._structure, hashlib.sha256(rows.encode())
-        payoff: Any = self.payoff
-        formulas = self.shocks, self.nests, self.available, self.ends, self.outcomes, self.horizon
-        digest.update(
-            repr((isinstance(payoff, str) and payoff, formulas, structure.settings)).encode()
-        )
-        matrices = (getattr(each, "matrix", None) for each in self.states.values())
-        for each in (*arrays, *matrices, getattr(payoff, "basis", None)):
-            digest.update(b"" if each is None else np.ascontiguousarray(each).data)
-        return digest.hexdigest()
-
     def _start(self, start: str | None) -> tuple[bool, Floats | None]:
         """Whether plants are more than a cohort; and their distribution, if the sample's."""
         usual = "initial" if self.horizon else "sample" if self.unsettled else "long_run"
@@ -439,10 +364,10 @@ class DynamicEconomy(Economy):
             return start == "long_run", None
         if self.sample is None or self.horizon:
             raise SpecificationError('start="sample" needs a fit by likelihood, and no horizon.')
-        return True, self.sample.on(self._structure.grid, len(self._types()))
+        return True, self.sample.on(self._structure.grid, len(self._types))
 
     def _burn_in(self, settled: bool) -> int:
-        return settled * (20 if any(map(is_common, self.states.values())) else 1)
+        return settled * (20 if self._structure.grid.common else 1)
 
     def _years(self, years: int | None, usual: int, skipped: int = 0) -> int:
         if not self.horizon:

@@ -2,39 +2,34 @@
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from firmext import checks
-from firmext.dynamic.choice_model import ChoiceFit, LinearModel
-from firmext.dynamic.states import AR1, Markov
-from firmext.errors import DataError, EstimationError, RowError, SpecificationError
-from firmext.estimation.convergence import Convergence
-from firmext.estimation.covariance import normal_draw
+from firmext.dynamic.states import Markov
+from firmext.errors import EstimationError, SpecificationError
+from firmext.estimation.convergence import Convergence, require_converged
 from firmext.estimation.distance import checked_bounds
 from firmext.estimation.likelihood import COV_TYPES, Likelihood, Maximum, maximise
 from firmext.estimation.misfit import Comparison
 from firmext.estimation.mixture import MOST_TYPES, Mixture, TypeOptions, maximise_types, typed
+from firmext.estimation.model import Resampler
 from firmext.estimation.options import checked, optional
 from firmext.estimation.weights import Weights
 from firmext.models import production
 from firmext.models.discrete_choice import laws, linear
 from firmext.models.discrete_choice.economy import SHARE, DynamicEconomy
 from firmext.models.discrete_choice.laws import Law
-from firmext.models.discrete_choice.likelihood import (
-    ChoiceLikelihood,
-    PseudoLikelihood,
-    check_identified,
-)
-from firmext.models.discrete_choice.observed import Cells, History, Observed
-from firmext.records import Floats
+from firmext.models.discrete_choice.likelihood import ChoiceLikelihood, PseudoLikelihood
+from firmext.models.discrete_choice.linear import LinearMaximum
+from firmext.models.discrete_choice.observed import History, Observed
+from firmext.records import Floats, Ints
 
 METHODS = {
     "npl": "nested pseudo-likelihood",
@@ -93,15 +88,15 @@ class Choices:
         # An AR(1)'s values are among the parameters, so they come before a chain's cells.
         held = dict(sorted(held.items(), key=lambda each: isinstance(states[each[0]], Markov)))
         for name in held:
-            states[name] = _ready(name, states[name], history, economy._structure.grid.points)
-        declared = economy.replace(states=states) if states != economy.states else economy
-        grid = declared._structure.grid
-        for name, state in states.items():
+            states[name] = laws.ready_to_fit(
+                name, states[name], history, economy._structure.grid.points
+            )
+        grid = economy._with(states=states)._structure.grid
+        for name in states:
             law = laws.fit_law(name, grid, history, held[name], weights) if name in held else None
-            shifts = [each(history.now) for each in grid.shifters.get(name, ())]
-            state = laws.first_fit(state, law, shifts, history.now[name])
+            state = laws.first_fit(name, grid, history, law)
             states[name] = laws.with_initial(name, state, grid, history)
-        fitted = economy.replace(states=states, refusal=None, warnings=())
+        fitted = economy._with(states=states, refusal=None, warnings=())
         return cls(fitted, Observed(history, fitted._structure.grid), held)
 
     @property
@@ -110,80 +105,68 @@ class Choices:
 
     def compared_moves(self) -> list[Comparison]:
         """The given laws beside the panel's moves. It refuses those that cannot be."""
-        grid = self.economy._structure.grid
-        if self.observed.moves is None:
-            given = [name for name in grid.states if name not in self.held]
-            self.observed.moves = laws.check_moves(grid, self.observed.history, given)
-        return self.observed.moves
+        observed = self.observed
+        if observed.moves is None:
+            given = [name for name in observed.grid.states if name not in self.held]
+            observed.moves = laws.check_moves(observed.grid, observed.history, given)
+        return observed.moves
 
     def fit_laws(self, weights: Floats) -> list[Law]:
-        grid, history = self.economy._structure.grid, self.observed.history
-        return [
-            laws.fit_law(name, grid, history, held, weights) for name, held in self.held.items()
-        ]
+        grid, history = self.observed.grid, self.observed.history
+        return [laws.fit_law(x, grid, history, held, weights) for x, held in self.held.items()]
 
     def under(self, fitted: Sequence[Law]) -> Choices:
         """The same rows and grid, under other laws."""
-        values = {
-            x: v for law in fitted for x, v in zip(law.names, law.values.tolist(), strict=True)
-        }
+        values = {name: x for law in fitted for name, x in law.by_name().items()}
         try:
-            states = laws.with_laws(self.economy.states, values)
+            return replace(self, economy=self.economy._at(values)) if values else self
         except SpecificationError as error:
             raise EstimationError(str(error)) from None
-        return replace(self, economy=self.economy.replace(states=states)) if values else self
 
     def on(self, changed: Mapping[str, Floats]) -> Choices:
         """The same grid, with other values of some states in the panel's rows."""
-        history = self.observed.history.replaced(changed)
-        return replace(self, observed=Observed(history, self.economy._structure.grid))
+        history = self.observed.history
+        history = replace(history, values={**history.values, **changed})
+        return replace(self, observed=Observed(history, self.observed.grid))
 
 
-def _ready(name: str, state: Any, history: History, points: Mapping[str, Floats]) -> Any:
-    """A state whose law is to be fitted: a chain has some matrix, and a shared path is known."""
-    common = laws.shared_by_all(history, name)
-    if state.common and not common and history.sample.n_plants > 1:
-        raise DataError(
-            f"{name} is declared common to all plants, but they differ within a period."
-        )
-    changes: dict[str, Any] = {"common": common or state.common}
-    if isinstance(state, Markov) and state.matrix is None:
-        sizes = [points[x].size for x in (*state.given, name)]
-        changes["matrix"] = np.broadcast_to(np.eye(sizes[-1]), (*sizes, sizes[-1]))
-    return dataclasses.replace(state, **changes)
-
-
-@dataclass(frozen=True)
 class Plan:
-    """Which parameters are searched for, from where, and in which types."""
+    """Which parameters are searched for, from where, in which types, and by which method."""
 
-    options: ChoiceOptions  #: with the number of types, and without the values of laws
-    start: dict[str, float]  #: of one type
-    free: list[str]
-    varying: list[str]
-
-    @classmethod
-    def of(cls, economy: DynamicEconomy, options: ChoiceOptions) -> Plan:
-        declared, of_laws = economy._types(), economy._laws()
-        names, types = list(declared[0][1]), options.types or len(declared)
-        varying = options.varying or [x for x in names if x not in economy.parameters]
-        fixed, start = (
-            {x: v for x, v in d.items() if x not in of_laws} for d in (options.fixed, options.start)
-        )
-        if types == 1:
+    def __init__(self, economy: DynamicEconomy, options: ChoiceOptions) -> None:
+        declared, of_laws, names = economy._types, economy._laws(), economy._structure.names
+        self.options, self.types = options, options.types or len(declared)
+        self.varying = options.varying or [x for x in names if x not in economy.parameters]
+        self.fixed = {name: x for name, x in options.fixed.items() if name not in of_laws}
+        self.start = {name: x for name, x in options.start.items() if name not in of_laws}
+        self.free = [name for name in names if name not in self.fixed]
+        if self.types == 1:
             if options.varying:
                 raise SpecificationError("varying= needs types= of two or more.")
-            for argument, given in (("fixed", fixed), ("start", start)):
-                checks.named_numbers(argument, given, [*names, *of_laws])
+            checks.named_numbers("fixed", self.fixed, [*names, *of_laws])
+            checks.named_numbers("start", self.start, [*names, *of_laws])
         for name in options.bounds:
             checks.one_of("bounds", name, names)
-        first = {x: sum(share * values[x] for share, values in declared) for x in names}
-        first |= {x: v for x, v in (start | fixed).items() if x in first}
-        if types == len(declared) > 1:
-            start = {x: v for x, v in economy.parameters.items() if x not in names} | start
-            start = {x: v for x, v in start.items() if x.partition("[type")[0] in (*varying, SHARE)}
-        own = replace(options, types=types, fixed=fixed, start=start, varying=None)
-        return cls(own, first, [x for x in names if x not in fixed], list(varying))
+        means = {x: sum(share * values[x] for share, values in declared) for x in names}
+        #: The values from which one type sets out.
+        self.first = {x: (self.start | self.fixed).get(x, mean) for x, mean in means.items()}
+        if self.types == len(declared) > 1:
+            start = {x: v for x, v in economy.parameters.items() if x not in names} | self.start
+            by_type = (*self.varying, SHARE)
+            self.start = {x: v for x, v in start.items() if x.partition("[type")[0] in by_type}
+        self.is_linear = economy._structure.is_linear(self.free)
+        self.method = options.method or ("npl" if self.is_linear else "nfxp")
+
+    def likelihood(self, data: Choices, weights: Weights, near: Any = ()) -> ChoiceLikelihood:
+        """Of one type. ``near`` are solutions to start from."""
+        factors = weights.varying[0] if weights.varying else None
+        return ChoiceLikelihood(data.economy._structure, data.observed, self.free, factors, near)
+
+    def mixed(self, likelihood: Likelihood, observed: Observed) -> Any:
+        if self.types == 1:
+            return likelihood
+        traits = observed.first_states()
+        return Mixture(likelihood, types=self.types, varying=self.varying, covariates=traits)
 
 
 @dataclass(frozen=True)
@@ -191,226 +174,164 @@ class ChoiceEstimate:
     data: Choices  #: under this estimate's laws
     plan: Plan
     laws: list[Law]
-    names: tuple[str, ...]
-    point: Floats  #: the parameters, as the likelihood takes them
-    loglik: float
-    ended: Convergence
     weights: Weights
-    #: One of these two says how the search went.
-    quick: tuple[LinearModel, Cells, ChoiceFit] | None = None
-    maximum: Maximum | None = None
+    maximum: Maximum | LinearMaximum
+    exact: Any = None  #: the ``ChoiceLikelihood`` of one type, if the search needed it
     comparison: pd.DataFrame | None = None  #: of numbers of types
 
     @property
-    def method(self) -> str:
-        structure = self.data.economy._structure
-        return self.plan.options.method or (
-            "npl" if structure.is_linear(self.plan.free) else "nfxp"
-        )
-
-    @property
     def convergence(self) -> dict[str, Convergence]:
-        return {METHODS[self.method]: self.ended}
+        return {METHODS[self.plan.method]: self.maximum.convergence}
 
     @cached_property
     def values(self) -> Floats:
-        found = self.reported(self.maximum.likelihood, self.point) if self.maximum else self.point
+        found = self.reported(self.mixture, self.maximum.values)
         return np.concatenate([found, *(law.values for law in self.laws)])
+
+    @property
+    def mixture(self) -> Any:
+        """None with one type."""
+        return getattr(self.maximum, "likelihood", None) if self.plan.types > 1 else None
+
+    @cached_property
+    def posterior(self) -> Floats:
+        """Each plant's probability of each type."""
+        if self.mixture is None:
+            return np.ones((self.data.sample.n_plants, 1))
+        return self.mixture.type_probabilities(self.maximum.values)
 
     @property
     def shares(self) -> list[int]:
         """The places of the types' shares, unless one is held."""
-        names = [typed(SHARE, k + 1) for k in range(1, self.plan.options.types or 1)]
-        return [] if self.plan.options.fixed.keys() & names else list(map(self.names.index, names))
+        names = [typed(SHARE, k + 1) for k in range(1, self.plan.types)]
+        return [] if self.plan.fixed.keys() & names else list(map(self.maximum.names.index, names))
 
-    def reported(self, likelihood: Any, point: Floats) -> Floats:
+    def reported(self, mixture: Any, point: Floats) -> Floats:
         """With each type's share of the rows, in place of that at the mean first state."""
-        if not self.shares:
-            return point
-        point = point.copy()
-        point[self.shares] = self.plant_shares @ likelihood.type_probabilities(point)[:, 1:]
+        point, weights = point.copy(), self.weights
+        if self.shares:
+            of_rows = np.bincount(weights.plant, weights.by_row) / weights.by_row.sum()
+            point[self.shares] = of_rows @ mixture.type_probabilities(point)[:, 1:]
         return point
 
-    @cached_property
-    def plant_shares(self) -> Floats:
-        return np.bincount(self.weights.plant, self.weights.by_row) / self.weights.by_row.sum()
+    def ccp(self) -> Floats:
+        """Each alternative's probability in each row, over the plant's types."""
+        if isinstance(self.maximum, LinearMaximum):
+            return self.maximum.ccp()
+        point = self.maximum.values
+        return np.sum([share * self.exact.ccp(point[at]) for at, share in self._by_type()], axis=0)
 
-    def likelihood_on(self, data: Choices) -> ChoiceLikelihood:
-        """The likelihood of one type, for other laws or rows, starting from the solutions here."""
-        near = _exact(self.maximum.likelihood).solved if self.maximum else ()
-        return _likelihood(data, self.plan, self.weights, near)
+    def row_scores(self) -> Floats:
+        """(rows, parameters), without weights. Those of the types' shares are in first rows."""
+        if isinstance(self.maximum, LinearMaximum):
+            return self.maximum.row_scores()
+        point = self.maximum.values
+        scores = np.zeros((self.weights.plant.size, point.size))
+        for at, share in self._by_type():
+            scores[:, at] += share[:, None] * self.exact.row_scores(point[at])
+        if self.mixture:
+            rest, first = self.mixture.places.max() + 1, self.data.sample.first_rows
+            scores[first, rest:] = self.mixture.contributions(point)[1][:, rest:]
+        return scores
+
+    def _by_type(self) -> list[tuple[Ints, Floats]]:
+        """The places of each type's parameters, and its probability in each row."""
+        places = self.mixture.places if self.mixture else [np.arange(self.maximum.values.size)]
+        return list(zip(places, self.posterior[self.weights.plant].T, strict=True))
 
 
 def estimate(
     data: Choices, options: ChoiceOptions, weights: Weights, fitted: list[Law], near: Any = None
 ) -> ChoiceEstimate:
     """``data`` is under the laws ``fitted``. In a draw, ``near`` is the whole sample's estimate."""
-    plan, structure = Plan.of(data.economy, options), data.economy._structure
-    search, start = plan.options, dict(plan.start)
-    model = (
-        None
-        if options.bounds
-        else linear.linear_model(structure, data.observed.cells, start, plan.free)
-    )
-    if options.rounds and (model is None or search.types != 1):
+    plan, structure = Plan(data.economy, options), data.economy._structure
+    cells = linear.Cells(data.observed, weights.by_row)
+    model = None if options.bounds else linear.linear_model(structure, cells, plan.first, plan.free)
+    if options.rounds and (model is None or plan.types > 1):
         raise SpecificationError(
             "rounds= needs logit shocks, no last period, no types, and a linear payoff. Remove it."
         )
-    if model is not None and (search.types == 1 or near is None):
-        cells = data.observed.cells.weighted(weights.by_row)
-        given = {x: v for x, v in search.start.items() if x in plan.free}
-        if near is not None and not options.rounds:
-            given = {x: near[x] for x in plan.free}
-        fit = linear.estimate(model, cells, weights.by_row, plan.free, search, given)
-        start |= zip(plan.free, fit.logit.estimates.tolist(), strict=True)
-        if search.types == 1:
-            point, ended = np.array(list(start.values())), fit.convergence
-            found = structure.names, point, fit.logit.loglik, ended, weights
-            return ChoiceEstimate(data, plan, fitted, *found, quick=(model, cells, fit))
+    start = np.array(list(plan.first.values()))
+    if model is not None and (plan.types == 1 or near is None):
+        given = plan.start if near is None or options.rounds else near
+        given = {name: given[name] for name in plan.free if name in given}
+        fit = linear.search(model, cells, plan.free, given, options)
+        quick = LinearMaximum(model, cells, fit, plan.first, plan.free)
+        if plan.types == 1:
+            return ChoiceEstimate(data, plan, fitted, weights, quick)
+        start = quick.values
     if near is not None:
-        start = {x: near.get(x, near.get(typed(x, 1))) for x in start}
-    exact = _likelihood(data, plan, weights)
+        start = np.array([near.get(x, near.get(typed(x, 1))) for x in structure.names])
+    exact = plan.likelihood(data, weights)
     exact.start_at(start, options.bounds)
-    _check_open(exact, start)
-    if is_linear := structure.is_linear(plan.free):
-        _check_identified(exact, np.array(list(start.values())))
-    by_npl = options.method == "npl" or (is_linear and not options.method)
-    by_plant = weights.of_plants if search.types == 1 else weights.by_plant
-    best, comparison = _maximum(exact, plan, by_plant, by_npl, near)
-    if not is_linear and search.types == 1:
-        _check_identified(exact, best.values)
-    found = best.names, best.values, best.loglik, best.convergence, weights
-    return ChoiceEstimate(data, plan, fitted, *found, maximum=best, comparison=comparison)
-
-
-def mixed(likelihood: Likelihood, plan: Plan, observed: Observed) -> Any:
-    if plan.options.types == 1:
-        return likelihood
-    traits = _first_states(observed)
-    return Mixture(
-        likelihood, types=plan.options.types or 1, varying=plan.varying, covariates=traits
-    )
-
-
-def _exact(likelihood: Any) -> Any:
-    return likelihood.likelihood if isinstance(likelihood, Mixture) else likelihood
-
-
-def _likelihood(data: Choices, plan: Plan, weights: Weights, near: Any = ()) -> ChoiceLikelihood:
-    factors = weights.varying[0] if weights.varying else None
-    return ChoiceLikelihood(data.economy._structure, data.observed, plan.free, factors, near)
-
-
-def _first_states(observed: Observed) -> dict[str, Floats]:
-    """A type's share depends on where the plant is first seen (Wooldridge 2005).
-
-    Where plants can end, those that were there at first are survivors. So entrants have their own.
-    """
-    history = observed.history
-    first = {f"first {x}": history.now[x][history.sample.first_rows] for x in observed.own_states}
-    entrant = np.isfinite(history.sample.lifetimes()[0]) * 1.0
-    if not (observed.can_end and 0 < entrant.mean() < 1):
-        return first
-    centred = {
-        x: entrant * (v - v[entrant > 0].mean()) for x, v in first.items() if np.ptp(v[entrant > 0])
-    }
-    return first | {"entrant": entrant} | {f"{x} of an entrant": v for x, v in centred.items()}
+    exact.check_open(start)
+    if plan.is_linear:
+        exact.check_identified(start)
+    by_plant = weights.of_plants if plan.types == 1 else weights.by_plant
+    best, comparison = _maximum(exact, start, plan, by_plant, near)
+    if not plan.is_linear and plan.types == 1:
+        exact.check_identified(best.values)
+    return ChoiceEstimate(data, plan, fitted, weights, best, exact, comparison)
 
 
 def _maximum(
-    exact: ChoiceLikelihood, plan: Plan, weights: Floats, by_npl: bool, near: Any
+    exact: ChoiceLikelihood, anchor: Floats, plan: Plan, weights: Floats, near: Any
 ) -> tuple[Maximum, pd.DataFrame | None]:
     """Search from every start, by NPL if that is wanted and works. End on the true likelihood."""
-    options = replace(plan.options, tol=max(plan.options.tol, 1e-9))
-    limits: dict[str, Any] = {"fixed": options.fixed, "weights": weights, "tol": options.tol}
+    tol, max_iter = max(plan.options.tol, 1e-9), plan.options.max_iter
+    options = replace(plan.options, types=plan.types, fixed=plan.fixed, start=plan.start, tol=tol)
+    search = partial(maximise, fixed=plan.fixed, weights=weights, tol=tol)
 
-    def search(likelihood: Likelihood) -> tuple[Maximum, pd.DataFrame | None]:
+    def from_every_start(likelihood: Likelihood) -> tuple[Maximum, pd.DataFrame | None]:
         if near is not None:
-            whole = mixed(likelihood, plan, exact.observed)
-            return maximise(whole, start=near, max_iter=options.max_iter, **limits), None
-        traits = _first_states(exact.observed)
+            return search(
+                plan.mixed(likelihood, exact.observed), start=near, max_iter=max_iter
+            ), None
+        traits = exact.observed.first_states()
         found = maximise_types(
             likelihood, options, varying=plan.varying, covariates=traits, weights=weights
         )
-        return found.maximum, found.comparison if options.types != 1 else None
+        return found.maximum, found.comparison if plan.types > 1 else None
 
     best, comparison = None, None
-    with suppress(EstimationError):
-        if by_npl:
-            anchor = np.array([each.start for each in exact.parameters])
-            best, comparison = search(PseudoLikelihood(exact, anchor))
+    if plan.method == "npl":
+        with suppress(EstimationError):
+            best, comparison = from_every_start(PseudoLikelihood(exact, anchor))
     if best is None or not best.convergence.converged:
-        best, comparison = search(exact)
-    whole, point = mixed(exact, plan, exact.observed), best.values
-    if isinstance(whole, Mixture) and options.fixed.keys() <= set(exact.parameters.names):
+        best, comparison = from_every_start(exact)
+    whole, point = plan.mixed(exact, exact.observed), best.values
+    if plan.types > 1 and plan.fixed.keys() <= set(exact.parameters.names):
         point = whole.in_rising_order(point)
     start, steps = dict(zip(best.names, point.tolist(), strict=True)), best.convergence.steps
-    last = maximise(whole, start=start, max_iter=max(options.max_iter - steps, 0), **limits)
-    last.optima[1:], last.convergence = (
-        best.optima[1:],
-        replace(last.convergence, steps=steps + last.convergence.steps),
-    )
+    last = search(whole, start=start, max_iter=max(max_iter - steps, 0))
+    last.optima[1:] = best.optima[1:]
+    last.convergence = replace(last.convergence, steps=steps + last.convergence.steps)
     return last, comparison
 
 
-def _check_open(exact: ChoiceLikelihood, start: Mapping[str, float]) -> None:
-    chosen, grid = exact.observed.chosen, exact.structure.grid
-    worth = exact.expansion(np.array(list(start.values()))).values
-    if (closed := np.isneginf(worth[chosen, np.arange(chosen.size)])).any():
-        where = exact.observed.history.locate(next(iter(grid.choices)), closed)
-        raise RowError(
-            f"A plant makes a choice that the model closes to it, at {where} (such rows: "
-            f"{closed.sum():,}). Open it with available=, or leave those rows out with where()."
-        )
+def resampler(whole: ChoiceEstimate) -> Resampler:
+    """A draw of the bootstrap fits any production function and every law again."""
+    history, best = whole.data.observed.history, whole.maximum
+    stages = {x: production.resampler(y, history.whole, True) for x, y in history.stages.items()}
+    near = dict(zip(best.names, best.values.tolist(), strict=True))
+    return partial(_estimate_again, whole.data, whole.plan.options, whole.weights, near, stages)
 
 
-def _check_identified(exact: ChoiceLikelihood, point: Floats) -> None:
-    contrasts, derivatives = exact.contrasts(point), exact.expansion(point).derivatives
-    sizes = 0.01 * np.abs(derivatives).max(axis=(1, 2))
-    check_identified(contrasts / contrasts.shape[-1] ** 0.5, sizes, exact.free)
-
-
-@dataclass(frozen=True)
-class Resampler:
-    """One draw of the bootstrap, which fits any production function and every law again."""
-
-    data: Choices
-    options: ChoiceOptions
-    near: dict[str, float]
-    stages: dict[str, Any]
-
-    @classmethod
-    def of(cls, whole: ChoiceEstimate, options: ChoiceOptions) -> Resampler:
-        history = whole.data.observed.history
-        stages = {
-            x: production.resampler(y, history.whole, True) for x, y in history.stages.items()
-        }
-        return cls(
-            whole.data, options, dict(zip(whole.names, whole.point.tolist(), strict=True)), stages
-        )
-
-    def __call__(self, weights: Weights, generator: np.random.Generator) -> Floats:
-        data, history = self.data, self.data.observed.history
-        if self.stages:
-            counts = np.ones(history.whole.n_plants)
-            sampling = Weights.of(history.sample, self.options.weights).of_plants
-            counts[history.whole.plant[history.kept]] = (weights.of_plants / sampling)[
-                weights.plant
-            ]
-            data = data.on({name: stage(counts) for name, stage in self.stages.items()})
-        fitted = [_redrawn(law, data, generator) for law in data.fit_laws(weights.by_row)]
-        found = estimate(data.under(fitted), self.options, weights, fitted, self.near)
-        if not found.ended.converged:
-            raise EstimationError("The search did not converge.")
-        return found.values
-
-
-def _redrawn(law: Law, data: Choices, generator: np.random.Generator) -> Law:
-    """Plants say nothing of a law that is common to them, so it is drawn from its own error."""
-    if law.covariance is None:
-        return law
-    steps = normal_draw(law.covariance.matrix, generator)
-    is_ar1 = isinstance(data.economy.states[law.name], AR1)
-    positive = np.array([key == "sd" or not is_ar1 for key in law.keys])
-    moved = law.values * np.exp(positive * steps / np.where(positive, law.values, 1))
-    return replace(law, values=np.where(positive, moved, law.values + steps))
+def _estimate_again(
+    data: Choices,
+    options: ChoiceOptions,
+    sampling: Weights,
+    near: dict[str, float],
+    stages: dict[str, Callable[[Floats], Floats]],
+    weights: Weights,
+    generator: np.random.Generator,
+) -> Floats:
+    if stages:
+        history = data.observed.history
+        counts = np.ones(history.whole.n_plants)
+        counts[history.plants] = weights.of_plants / sampling.of_plants
+        data = data.on({name: stage(counts) for name, stage in stages.items()})
+    fitted = [law.redrawn(generator) for law in data.fit_laws(weights.by_row)]
+    found = estimate(data.under(fitted), options, weights, fitted, near)
+    require_converged(found.convergence)
+    return found.values

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,10 @@ import scipy
 
 from firmext import checks
 from firmext.disclosure import MIN_PLANTS, count_plants, outward
-from firmext.dynamic.grid import Grid, is_common
+from firmext.dynamic.grid import Grid
 from firmext.dynamic.states import AR1, Constant, Lagged, Markov, State
 from firmext.errors import DataError, EstimationError, RowError, SpecificationError
-from firmext.estimation.covariance import Covariance
+from firmext.estimation.covariance import Covariance, normal_draw
 from firmext.estimation.misfit import Comparison, compare_mean
 from firmext.estimation.processes import AR1Law
 from firmext.models.discrete_choice.distribution import smoothed_shares
@@ -37,44 +36,33 @@ class Law:
     """A fitted law. Its error comes from the rows' ``influence``, or else from a single series."""
 
     name: str
+    is_chain: bool
     keys: tuple[str, ...]  #: an AR(1)'s values by name; or a chain's cells, as flat indices
     values: Floats
     influence: Any = None  #: (rows, keys), with the weights in it; perhaps sparse
     covariance: Covariance | None = None
 
-    @property
-    def names(self) -> list[str]:
-        return [f"{self.name}.{key}" for key in self.keys]
+    def by_name(self) -> dict[str, float]:
+        names = (f"{self.name}.{key}" for key in self.keys)
+        return dict(zip(names, self.values.tolist(), strict=True))
 
-
-def with_law(state: State, values: Mapping[str, float]) -> State:
-    """A state with other values, named as ``Law.keys`` are. A chain's rows are made to add up."""
-    if isinstance(state, AR1):
-        return state._with_law(values)
-    assert isinstance(state, Markov)
-    matrix = np.array(state.matrix)
-    matrix.flat[list(map(int, values))] = list(values.values())
-    return dataclasses.replace(state, matrix=matrix / matrix.sum(axis=-1, keepdims=True))
-
-
-def with_laws(states: Mapping[str, State], values: Mapping[str, float]) -> dict[str, State]:
-    """The states with any of ``values`` that are named as in ``Law.names``."""
-    own: dict[str, dict[str, float]] = {name: {} for name in states}
-    for key, value in values.items():
-        for name, state in states.items():
-            if key.startswith(f"{name}.") and isinstance(state, AR1 | Markov):
-                own[name][key.removeprefix(f"{name}.")] = value
-    return {name: with_law(x, own[name]) if own[name] else x for name, x in states.items()}
+    def redrawn(self, generator: np.random.Generator) -> Law:
+        """Plants say nothing of a law that is common to them, so it is drawn from its own error."""
+        if self.covariance is None:
+            return self
+        steps = normal_draw(self.covariance.matrix, generator)
+        positive = np.array([self.is_chain or key == "sd" for key in self.keys])
+        values = self.values + steps
+        values[positive] = self.values[positive] * np.exp(steps[positive] / self.values[positive])
+        return replace(self, values=values)
 
 
 def given_laws(
     states: Mapping[str, State], laws: Any, fixed: Mapping[str, float]
 ) -> tuple[dict[str, State], dict[str, set[str]]]:
     """The states with what ``laws=`` and ``fixed=`` give; and of each law to fit, what is held."""
-    states, held = (
-        dict(states),
-        {x: set[str]() for x in states if isinstance(states[x], AR1 | Markov)},
-    )
+    states = dict(states)
+    held = {x: set[str]() for x, state in states.items() if isinstance(state, AR1 | Markov)}
     if laws == DECLARED:
         laws = list(held)
     if not isinstance(laws, Mapping):
@@ -88,7 +76,7 @@ def given_laws(
         if isinstance(given, State):
             states[name] = given
         elif isinstance(state, Markov) and not isinstance(given, str):
-            states[name] = dataclasses.replace(state, matrix=given)
+            states[name] = replace(state, matrix=given)
         elif not isinstance(given, str) or given != DECLARED:
             raise SpecificationError(
                 f'laws[{name!r}] must be "{DECLARED}", a state, a chain\'s matrix, or some of an '
@@ -105,12 +93,20 @@ def given_laws(
     return states, held
 
 
-def shared_by_all(history: History, name: str) -> bool:
-    """Whether a state has one value a period, over several plants."""
+def ready_to_fit(name: str, state: Any, history: History, points: Mapping[str, Floats]) -> State:
+    """The state, marked as common if it has one value a period; and if a chain, with a matrix."""
     year, values = history.sample.year - history.sample.year.min(), history.now[name]
     one = np.empty(year.max() + 1)
     one[year] = values
-    return np.array_equal(one[year], values) and year.size > np.unique(year).size
+    common = np.array_equal(one[year], values) and year.size > np.unique(year).size
+    if state.common and not common and history.sample.n_plants > 1:
+        raise DataError(
+            f"{name} is declared common to all plants, but they differ within a period."
+        )
+    if isinstance(state, Markov) and state.matrix is None:
+        sizes = [points[x].size for x in (*state.given, name)]
+        state = replace(state, matrix=np.broadcast_to(np.eye(sizes[-1]), (*sizes, sizes[-1])))
+    return replace(state, common=common or state.common)
 
 
 def fit_law(name: str, grid: Grid, history: History, held: Collection[str], weights: Floats) -> Law:
@@ -130,24 +126,24 @@ def _autoregression(
 ) -> Law:
     keys, known = tuple(state.law), {key: state.law[key] for key in held}
     shared: dict[str, Any] = {"names": keys, "what": f"the law of {name}", "known": known}
-    free = [k for k, key in enumerate(keys) if key not in held]
+    free, fitted = (
+        np.flatnonzero([x not in held for x in keys]),
+        tuple(x for x in keys if x not in held),
+    )
     if state.common:
-        series = {
-            x: _by_period(history, x, not state.shifters) for x in (name, *grid.parents[name])
-        }
+        names = name, *grid.parents[name]
+        series = {x: _by_period(history, x, not state.shifters) for x in names}
         shifters = [each(series) + 0 * series[name] for each in grid.shifters[name]]
         law = AR1Law.fit(series[name], shifters=shifters, **shared)
-        covariance = dataclasses.replace(
-            law.covariance, matrix=law.covariance.matrix[free][:, free]
-        )
-        return Law(name, tuple(keys[k] for k in free), law.values[free], None, covariance)
+        covariance = replace(law.covariance, matrix=law.covariance.matrix[np.ix_(free, free)])
+        return Law(name, False, fitted, law.values[free], covariance=covariance)
     now, before = history.now[name], history.before[name]
     shifters = [each(history.before) + 0 * before for each in grid.shifters[name]]
     law = AR1Law.from_pairs(now, before, shifters=shifters, weights=weights, **shared)
     if not law.sd > 1e-9 * np.abs(now).max():
         raise EstimationError(f"{name} moves without any shock, so it is no AR(1) state.")
     influence = law.influence(now, before, shifters, weights)[:, free]
-    return Law(name, tuple(keys[k] for k in free), law.values[free], influence)
+    return Law(name, False, fitted, law.values[free], influence)
 
 
 def _by_period(history: History, name: str, longer: bool) -> Floats:
@@ -200,30 +196,29 @@ def _chain(name: str, state: Markov, grid: Grid, history: History, weights: Floa
     influence = seen - left @ sparse((values, (origin, np.arange(cells.size))))
     keys = tuple(map(str, cells))
     if not state.common:
-        return Law(name, keys, values, influence)
-    spread = Covariance((influence.T @ influence).toarray(), f"with the error in the law of {name}")
-    return Law(name, keys, values, None, spread)
+        return Law(name, True, keys, values, influence)
+    words = f"with the error in the law of {name}"
+    return Law(
+        name, True, keys, values, None, Covariance((influence.T @ influence).toarray(), words)
+    )
 
 
-def first_fit(state: State, law: Law | None, shifts: Any, values: Floats) -> State:
+def first_fit(name: str, grid: Grid, history: History, law: Law | None) -> State:
     """A state with its fitted law, on a grid that holds the data and where the law leads."""
-    found = dict(zip(law.keys, law.values.tolist(), strict=True)) if law else {}
-    if isinstance(state, Markov) and law:
-        matrix = np.array(state.matrix)
-        matrix.reshape(-1, matrix.shape[-1])[[int(x) // matrix.shape[-1] for x in found]] = 0
-        matrix.flat[list(map(int, found))] = law.values
-        return dataclasses.replace(state, matrix=matrix)
+    state, found = grid.states[name], dict(zip(law.keys, law.values, strict=True)) if law else {}
     if not isinstance(state, AR1):
-        return state
-    low, high = float(values.min()), float(values.max())
-    fitted = dataclasses.replace(state, bounds=state.bounds or (0, 1))._with_law(found)
+        return state._with_law(found) if isinstance(state, Markov) and found else state
+    low, high = float(history.now[name].min()), float(history.now[name].max())
+    fitted = replace(state, bounds=state.bounds or (0, 1))._with_law(
+        found
+    )  # a unit root needs some
     if state.bounds:
         return fitted._over(*state.bounds)
     room = (high - low) / 2 + 4 * fitted.sd
     reach = low - fitted.sd, high + fitted.sd
     if abs(fitted.persistence) < 1:
-        effects = [b * each for b, each in zip(fitted.shifters.values(), shifts, strict=True)]
-        reach = fitted._range(np.atleast_1d(sum(effects)))
+        terms = zip(fitted.shifters.values(), grid.shifters[name], strict=True)
+        reach = fitted._range(np.atleast_1d(sum(b * each(history.now) for b, each in terms)))
     ends = np.clip(reach[0], low - room, low), np.clip(reach[1], high, high + room)
     return fitted._over(*outward(*ends))
 
@@ -239,11 +234,10 @@ def with_initial(name: str, state: State, grid: Grid, history: History) -> State
     if (values := values[rows & ~np.isnan(values)]).size < _FEWEST:
         return state
     if isinstance(state, AR1):
-        return dataclasses.replace(state, initial=(values.mean(), values.std()))
-    shares = smoothed_shares(
-        grid.nearest(name, values), grid.points[name].size, np.arange(values.size)
-    )
-    return dataclasses.replace(state, initial=shares)
+        return replace(state, initial=(values.mean(), values.std()))
+    index = grid.nearest(name, values)
+    plants = np.bincount(index, minlength=grid.points[name].size)
+    return replace(state, initial=smoothed_shares(index, plants))
 
 
 def check_moves(grid: Grid, history: History, given: Collection[str]) -> list[Comparison]:
@@ -267,7 +261,7 @@ def check_moves(grid: Grid, history: History, given: Collection[str]) -> list[Co
     _refuse_swapped(grid, losses, made, names)
     found = []
     for name, surprise, value, size in zip(names, surprises, now, sd, strict=True):
-        if is_common(grid.states[name]) or not (spread := before[name].std()) > 0:
+        if name in grid.common or not (spread := before[name].std()) > 0:
             continue
         for j in np.flatnonzero(np.bincount(made)):
             tolerance = max(size / 2, spread / 10)

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from firmext.errors import EstimationError, SpecificationError
+from firmext.errors import EstimationError, RowError, SpecificationError
+from firmext.estimation.least_squares import dependent_columns
 from firmext.estimation.likelihood import Likelihood
 from firmext.estimation.parameters import Parameter, Parameters
 from firmext.kernels.memory import require_room
@@ -54,14 +55,13 @@ class ChoiceLikelihood(Likelihood):
         cells = (len(free) + 2) * structure.grid.n_alternatives * observed.chosen.size
         require_room(f"The likelihood of {observed.chosen.size:,} rows", (_KEPT + 2) * cells)
 
-    def start_at(self, start: Mapping[str, float], bounds: Mapping[str, Sequence[float]]) -> None:
+    def start_at(self, point: Floats, bounds: Mapping[str, Sequence[float]]) -> None:
         """Declare the parameters. A unit of each moves the choices' values by about one."""
-        point = np.array([start[name] for name in self.structure.names])
         sizes = np.sqrt((self.contrasts(point) ** 2).mean(axis=(1, 2)))
         units = dict(zip(self.free, 2 / np.where(sizes > 1e-100, sizes, 1), strict=True))
         ranges = {x: _RANGES[kind] for kind, x in self.structure.settings.items()}
         declared = []
-        for name, value in zip(self.structure.names, point.tolist(), strict=True):
+        for name, value in self.named(point).items():
             each = Parameter(name, value, unit=max(units.get(name, 1), abs(value)))
             each = replace(each, **ranges.get(name, {})) if name in units else each
             low, high = bounds.get(name, (-np.inf, np.inf))
@@ -90,6 +90,27 @@ class ChoiceLikelihood(Likelihood):
             scores[self.free.index(str(name))] += in_nesting
         return logliks, scores
 
+    def row_scores(self, values: Floats) -> Floats:
+        """(rows, parameters), without weights."""
+        scores = np.zeros((self.observed.chosen.size, values.size))
+        scores[:, self._places] = self.by_row(self.expansion(values), values)[1].T
+        return scores
+
+    def check_open(self, values: Floats) -> None:
+        chosen, choice = self.observed.chosen, next(iter(self.structure.grid.choices))
+        closed = np.isneginf(self.expansion(values).values[chosen, np.arange(chosen.size)])
+        if closed.any():
+            where = self.observed.history.locate(choice, closed)
+            raise RowError(
+                f"A plant makes a choice that the model closes to it, at {where} (such rows: "
+                f"{closed.sum():,}). Open it with available=, or leave those rows out with where()."
+            )
+
+    def check_identified(self, values: Floats) -> None:
+        contrasts = self.contrasts(values)
+        sizes = 0.01 * np.abs(self.expansion(values).derivatives).max(axis=(1, 2))
+        check_identified(contrasts / contrasts.shape[-1] ** 0.5, sizes, self.free)
+
     def ccp(self, values: Floats) -> Floats:
         return self.structure.rule(self.named(values)).choose(self.expansion(values).values)[1]
 
@@ -117,7 +138,7 @@ class ChoiceLikelihood(Likelihood):
                 start[0] += np.tensordot((values - near.point)[self._places], start[1:], 1)
         try:
             payoff, derivatives = structure.payoffs(named, observed.where, self.free)
-            solved = structure.solve(named, self.free, first=observed.first, start=start).solved
+            solved = structure.solve(named, self.free, observed.first, start)
         except SpecificationError as error:  # at these values only: the search must step back
             raise EstimationError(str(error)) from None
         if not solved.convergence.converged:
@@ -157,17 +178,11 @@ def check_identified(design: Floats, sizes: Floats, free: Sequence[str]) -> None
     ``design`` has those differences' derivatives, scaled so that each one's length is its root mean
     square. ``sizes`` are the derivatives of the payoffs themselves.
     """
-    if not free:
-        return
-    columns = design.reshape(len(free), -1)
-    products = columns @ columns.T
-    size = np.sqrt(products.diagonal())
-    lost = ~(size > 1e-7 * sizes)
-    if not lost.any():
-        roots, vectors = np.linalg.eigh(products / size / size[:, None])
-        lost = (np.abs(vectors[:, 0]) > 1e-3) & (roots[0] < 1e-12)
-    if lost.any():
-        names = [name for name, each in zip(free, lost, strict=True) if each]
+    products = np.tensordot(design, design, ((1, 2), (1, 2)))
+    lost = set(np.flatnonzero(~(np.sqrt(products.diagonal()) > 1e-7 * sizes)))
+    if not lost:
+        lost = {x for last, rest in dependent_columns(products).items() for x in (*rest, last)}
+    if names := [free[k] for k in sorted(lost)]:
         raise EstimationError(
             f"The data do not identify {', '.join(names)}. Only differences between the choices' "
             "values matter, and at the observed states some change in these parameters leaves "

@@ -11,13 +11,13 @@ from firmext.errors import SpecificationError
 from firmext.estimation.checkpoint import Checkpoint
 from firmext.estimation.covariance import Covariance
 from firmext.estimation.groups import Groups
-from firmext.estimation.model import Inference, Model
+from firmext.estimation.model import Inference, Model, Resampler
 from firmext.estimation.result import Result
 from firmext.estimation.weights import Weights
 from firmext.models import production
 from firmext.models.discrete_choice.covariance import covariance
 from firmext.models.discrete_choice.economy import DynamicEconomy
-from firmext.models.discrete_choice.estimate import ChoiceOptions, Choices, Resampler, estimate
+from firmext.models.discrete_choice.estimate import ChoiceOptions, Choices, estimate, resampler
 from firmext.models.discrete_choice.moments import Moments
 from firmext.models.discrete_choice.observed import History
 from firmext.models.discrete_choice.report import report
@@ -45,12 +45,12 @@ class ChoiceModel(Model):
         return covariance(estimate, options.cov_type)
 
     def _resampler(self, data: Any, estimate: Any, options: Any) -> Resampler:
-        return Resampler.of(estimate, options)
+        return resampler(estimate)
 
     def _report(self, data: Any, estimate: Any, options: Any, inference: Inference) -> Result:
         if isinstance(data, Moments):
             return data.report(estimate, inference)
-        return report(estimate, options, inference, self._title)
+        return report(estimate, inference, self._title)
 
 
 class DynamicModel(ChoiceModel):

@@ -13,7 +13,7 @@ import pandas as pd
 
 from firmext import checks
 from firmext.data import Panel, columns, select
-from firmext.dynamic.grid import PERIOD, is_common
+from firmext.dynamic.grid import PERIOD
 from firmext.dynamic.states import AR1
 from firmext.errors import EstimationError, SpecificationError, silenced
 from firmext.estimation.convergence import Convergence
@@ -27,7 +27,7 @@ from firmext.models.discrete_choice.economy import DynamicEconomy
 from firmext.models.discrete_choice.estimate import ChoiceOptions
 from firmext.models.discrete_choice.result import DynamicMomentsResult
 from firmext.models.discrete_choice.simulate import simulate
-from firmext.models.discrete_choice.structure import Population
+from firmext.models.discrete_choice.solution import DynamicSolution
 from firmext.records import Floats
 
 _RESAMPLES = 200  # of the panel's plants, for the covariance of its moments
@@ -66,6 +66,7 @@ class Moments:
         self._renamed = {name: x for name, x in names.items() if isinstance(x, str)}
         states, held = laws.given_laws(economy.states, options.laws, options.fixed)
         grid = economy.replace(states=states)._structure.grid
+        self._common = grid.common
         for name, state in states.items():
             if isinstance(state, AR1):  # a grid whose size moved would make the moments jump
                 states[name] = dataclasses.replace(state, points=grid.points[name].size)
@@ -94,14 +95,14 @@ class Moments:
                 f"panel gives {self.target.size} moments, {np.isfinite(self.target).sum()} finite. "
                 "All must be finite, and no fewer than the values. Hold some with fixed= or laws=."
             )
-        self._last: Population = ()
+        self._last: DynamicSolution | None = None
 
     def estimate(self, weights: Weights) -> MomentsEstimate:
         options, target, start = self._options, self.target.to_numpy(), self.economy.params
         resampled, factor = self._resampled(weights), 1 + 1 / options.simulations
 
         def noise(point: Floats) -> Floats:
-            if not any(map(is_common, self.economy.states.values())):
+            if not self._common:
                 return factor * resampled
             return factor * _covariance(self._simulated(point, _HISTORIES))
 
@@ -126,7 +127,7 @@ class Moments:
             return Covariance(np.full((size, size), np.nan), "none, since the model is far off")
         matrix = among_all(estimate.found.covariance, places, size)
         words = f"sandwich, with {self._options.simulations:,} simulated panels"
-        if any(map(is_common, self.economy.states.values())):
+        if self._common:
             return Covariance(matrix, f"{words}, over simulated histories", _HISTORIES - 1.0)
         return weights.clustered(matrix, words)
 
@@ -151,12 +152,11 @@ class Moments:
         return self._options.misfit == "refuse" and is_gross(estimate.found, self.sample.n_plants)
 
     def _at(self, point: Floats) -> DynamicEconomy:
-        return self.economy._changed(dict(zip(self.free, point.tolist(), strict=True)))
+        return self.economy._at(dict(zip(self.free, point.tolist(), strict=True)))
 
-    def _measured(self, panel: Panel, like: pd.Index | None = None) -> pd.Series:
+    def _measured(self, panel: Panel) -> pd.Series:
         with silenced():
-            found = pd.Series(self._options.moments(panel), dtype=float)
-        return found if like is None else found.reindex(like)
+            return pd.Series(self._options.moments(panel), dtype=float)
 
     def _resampled(self, weights: Weights) -> Floats:
         """The covariance of the panel's moments, from resampling its plants or clusters."""
@@ -167,41 +167,34 @@ class Moments:
             rows = np.repeat(np.arange(counts.size), counts)
             copy = np.arange(rows.size) - np.repeat(np.cumsum(counts) - counts, counts)
             panel = self._as_panel(frame.iloc[rows], sample.plant[rows] + copy * sample.n_plants)
-            draws.append(self._measured(panel, self.target.index))
+            draws.append(self._measured(panel).reindex(self.target.index))
         return _covariance(np.array(draws))
 
     def _simulated(self, point: Floats, count: int) -> Floats:
         """The moments of each of ``count`` panels, or NaN if the model has no solution here."""
-        economy = self.economy
-        sample = self.sample
+        economy, sample, burn_in = self.economy, self.sample, self._burn_in
         moments = np.full((count, self.target.size), np.nan)
-        period, settled = (sample.year - sample.year.min()) // sample.step, not economy.horizon
-        sizes: Any = {
-            "plants": sample.n_plants,
-            "years": int(period.max()) + 1,
-            "burn_in": self._burn_in,
-        }
-        if ends := economy.ends is not None:
-            sizes["plants"] = int(np.sum(period == 0))
+        period, ends = (sample.year - sample.year.min()) // sample.step, economy.ends is not None
+        plants, span = int(np.sum(period == 0)) if ends else sample.n_plants, int(period.max()) + 1
+        seeds = np.random.default_rng([self._options.seed, 2]).integers(2**62, size=count)
         try:
-            population = self._at(point)._solved(self._last)
-            if not all(policy.solved.convergence.converged for _, policy in population):
+            if not (solution := self._at(point)._solved(self._last)).converged:
                 return moments
-            seeds = np.random.default_rng([self._options.seed, 2]).integers(2**62, size=count)
-            frames = [simulate(population, **sizes, seed=each, settled=settled) for each in seeds]
+            frames = [
+                simulate(solution, plants, span, burn_in, x, not economy.horizon) for x in seeds
+            ]
         except (SpecificationError, EstimationError):
             if not self._last:
                 raise
             return moments
-        self._last = population
+        self._last = solution
         for number, frame in enumerate(frames):
-            frame = frame if ends else frame.iloc[sample.plant * sizes["years"] + period]
+            frame = frame if ends else frame.iloc[sample.plant * span + period]
             years = sample.year.min() + (frame["year"].to_numpy() - 1) * sample.step
             named = frame.drop(columns=["plant", "year"]).rename(columns=self._renamed)
             named[self._panel.time] = sample.calendar.column(years)
-            moments[number] = self._measured(
-                self._as_panel(named, frame["plant"].to_numpy()), self.target.index
-            )
+            panel = self._as_panel(named, frame["plant"].to_numpy())
+            moments[number] = self._measured(panel).reindex(self.target.index)
         return moments
 
     @cached_property

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import copy
+import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from firmext.data import Panel, Sample, columns, select
-from firmext.dynamic.grid import PERIOD, Grid, Where, is_common
+from firmext.disclosure import count_plants
+from firmext.dynamic.grid import PERIOD, Grid
 from firmext.dynamic.states import Lagged
-from firmext.errors import Diagnostic, RowError, concerning
+from firmext.errors import RowError, concerning
 from firmext.estimation.misfit import Comparison
 from firmext.models import production
 from firmext.models.production import ProductionResult
@@ -74,13 +75,21 @@ class History:
     @cached_property
     def before(self) -> dict[str, Floats]:
         """NaN where the plant has no row a period earlier."""
-        return {name: self.lagged(each)[self.kept] for name, each in self.values.items()}
+        follows = self.whole.has_lag
+        return {
+            x: np.where(follows, np.roll(v, 1), np.nan)[self.kept] for x, v in self.values.items()
+        }
 
-    def lagged(self, values: Floats) -> Floats:
-        return np.where(self.whole.has_lag, np.roll(values, 1), np.nan)
+    @property
+    def plants(self) -> Ints:
+        """The sample's plants, as ``whole`` numbers them."""
+        return self.whole.plant[self.kept][self.sample.first_rows]
 
-    def replaced(self, changed: Mapping[str, Floats]) -> History:
-        return replace(self, values={**self.values, **changed})
+    @cached_property
+    def digest(self) -> bytes:
+        """A hash of the rows, with the states that were not read from a column."""
+        derived = b"".join(v.tobytes() for x, v in self.now.items() if x not in self.columns)
+        return hashlib.sha256(self.sample.data_hash().encode() + derived).digest()
 
     def locate(self, name: str, faulty: Bools) -> str:
         return self.sample.locate(self.columns.get(name, name), faulty)
@@ -95,55 +104,50 @@ class Observed:
     """The rows on a grid. It serves any grid with the same points, whatever its laws."""
 
     def __init__(self, history: History, grid: Grid) -> None:
-        now = history.now
-        self.history, self.shape, self.n_states = history, grid.shape, grid.size
+        self.history, self.grid, now = history, grid, history.now
         self.chosen = alternative_of(grid, now)
         self.first = int(now[PERIOD].min()) if grid.horizon else 1
-        self.where: Where = grid.at(now, self.first)
-        #: For each state, the index of the point that is nearest to each row.
-        self.nearest = {name: grid.nearest(name, now[name]) for name in grid.states}
-        self.own_states = [name for name, x in grid.states.items() if not is_common(x)]
+        self.where = grid.at(now, self.first)
         self.moves: list[Comparison] | None = None  #: the given laws' fit, once it is checked
-        self.can_end = bool(grid.ends.any())
-        self.between = bool(grid.splines.axes)
-        self.warnings = [
-            Diagnostic("beyond_grid", text)
-            for name in filter(grid.is_continuous, grid.states)
-            if (text := _beyond(name, now[name], grid.points[name]))
-        ]
 
     @cached_property
-    def cells(self) -> Cells:
-        return Cells(self)
+    def nearest(self) -> dict[str, Ints]:
+        """For each state, the index of the point that is nearest to each row."""
+        return {name: self.grid.nearest(name, self.history.now[name]) for name in self.grid.states}
 
+    @cached_property
+    def plants_at(self) -> dict[str, Ints]:
+        """For each state, the plants that are ever nearest to each point."""
+        plant, points = self.history.sample.plant, self.grid.points
+        return {x: count_plants(plant, at, size=points[x].size) for x, at in self.nearest.items()}
 
-class Cells:
-    """What NPL reads. On a small grid the rows at one state share a cell; else each has its own."""
+    @cached_property
+    def thirds(self) -> dict[str, Bools]:
+        """The rows in the lowest and the highest third of each state that is no lagged choice."""
+        groups = {}
+        for name, state in self.grid.states.items():
+            if not isinstance(state, Lagged):
+                low, high = np.quantile(values := self.history.now[name], [1 / 3, 2 / 3])
+                groups |= {f"at low {name}": values <= low, f"at high {name}": values > high}
+        return groups
 
-    def __init__(self, observed: Observed) -> None:
-        self.observed, self._n_choices = observed, observed.where.shape[0]
-        self.state = np.ravel_multi_index(tuple(observed.nearest.values()), observed.shape)
-        self._pooled = not observed.between and observed.n_states <= self.state.size
-        self.cell = self.state if self._pooled else np.arange(self.state.size)
-        self.counts = np.empty(0)
+    def first_states(self) -> dict[str, Floats]:
+        """A type's share depends on where the plant is first seen (Wooldridge 2005).
 
-    def weighted(self, weights: Floats) -> Cells:
-        cells, size = copy.copy(self), self.observed.n_states if self._pooled else self.cell.size
-        cells.counts = self.tally(self.cell, size, weights)
-        return cells
-
-    def tally(self, place: Ints, size: int, weights: Floats) -> Floats:
-        counts = np.bincount(self.observed.chosen * size + place, weights, self._n_choices * size)
-        return counts.reshape(-1, size).astype(np.float64)
-
-    def at_rows(self, values: Floats) -> Floats:
-        on_grid = values.reshape(*values.shape[:-1], 1, *self.observed.shape)
-        return values if self._pooled else self.observed.where.read(on_grid)
-
-    def on_grid(self, masses: Floats) -> Floats:
-        places = self.observed.where.places
-        assert places is not None
-        return masses if self._pooled else places.spread(masses, (1, *self.observed.shape))
+        Where plants can end, those that were there at first are survivors. So entrants have their
+        own terms.
+        """
+        sample, own = (
+            self.history.sample,
+            [x for x in self.grid.states if x not in self.grid.common],
+        )
+        first = {f"first {x}": self.history.now[x][sample.first_rows] for x in own}
+        new = np.isfinite(sample.lifetimes()[0])
+        if not (self.grid.ends.any() and 0 < new.mean() < 1):
+            return first
+        varied = {x: v for x, v in first.items() if np.ptp(v[new])}
+        centred = {f"{x} of an entrant": new * (v - v[new].mean()) for x, v in varied.items()}
+        return first | {"entrant": new * 1.0} | centred
 
 
 def _check_values(sample: Sample, grid: Grid, name: str, column: str, advice: str) -> None:
@@ -154,12 +158,3 @@ def _check_values(sample: Sample, grid: Grid, name: str, column: str, advice: st
             f"{grid.not_one_of(name)} (rows at fault: {off.sum():,}). "
             + (advice or "Recode the column, or declare the values that it has.")
         )
-
-
-def _beyond(name: str, values: Floats, points: Floats) -> str:
-    slack = 1e-9 * (points[-1] - points[0])
-    outside = np.count_nonzero((values < points[0] - slack) | (values > points[-1] + slack))
-    return bool(outside) * (
-        f"In {outside:,} rows {name} lies beyond its axis, {points[0]:.4g} to {points[-1]:.4g}. "
-        "Values run straight on there, which may be far off: widen the axis."
-    )

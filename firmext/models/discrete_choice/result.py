@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,14 +14,37 @@ from firmext.estimation.moments import MomentsResult
 from firmext.estimation.result import Result
 from firmext.figures import COLOURS, Figure, literal, new_figure
 from firmext.models.discrete_choice.economy import SHARE, DynamicEconomy
-from firmext.models.discrete_choice.laws import with_laws
 from firmext.records import PLANT_DATA, Floats
 
 _MOST_LINES = 6  # a figure shows the commonest choices only
 _FEWEST_DRAWN = 10  # rows, for a point of a figure
 
 
-class DiscreteChoiceResult(LikelihoodResult, StructuralResult):
+class DynamicResult(StructuralResult):
+    """What the results of a likelihood and of moments share."""
+
+    def _drawn_economy(self, generator: np.random.Generator) -> DynamicEconomy:
+        return self.economy._at(self._drawn_estimates(generator))
+
+    def _answer(self) -> str:
+        names = self.std_errors.dropna().index[:2]
+        stated = " and ".join(f"{name} is {self._stated(name)}" for name in names)
+        return stated and f"The estimate of {stated}."
+
+    def _definitions(self) -> dict[str, str]:
+        meanings = {}
+        for name in self.economy._laws() if self.economy else ():
+            state, _, key = name.partition(".")
+            usual = {
+                "constant": f"the constant in the next period's mean of {state}",
+                "persistence": f"the share of {state} that lasts to the next period",
+                "sd": f"the standard deviation of the shock to {state}",
+            }
+            meanings[name] = usual.get(key, f"the effect of {key} on the next period's {state}")
+        return meanings
+
+
+class DiscreteChoiceResult(LikelihoodResult, DynamicResult):
     """The estimates of a ``DynamicModel`` or a ``DiscreteChoice``, by maximum likelihood.
 
     Attributes
@@ -65,22 +87,23 @@ class DiscreteChoiceResult(LikelihoodResult, StructuralResult):
     labels: dict[str, tuple[str, ...]] = field(default_factory=dict)
     totals: Floats | None = None
     economy: DynamicEconomy | None = None
-    fit_check: pd.DataFrame | None = None
+    compared: dict[str, np.ndarray] | None = None  #: the columns of ``fit_check``
     type_comparison: pd.DataFrame | None = None
     type_probabilities: pd.DataFrame | None = field(default=None, metadata=PLANT_DATA)
     #: Where a chain was fitted: the estimates with its cells, for the bands to draw from.
     with_chains: StructuralResult | None = None
     production: tuple[Result, ...] = ()
 
+    @property
+    def fit_check(self) -> pd.DataFrame | None:
+        return None if self.compared is None else pd.DataFrame(self.compared).set_index("statistic")
+
     def figures(self) -> dict[str, Figure]:
         shown = [state for state in self.points if len(self._shares(state)) > 2]
         return {f"choices_by_{state}": self._figure(state) for state in shown or self.points}
 
-    def _drawn_economy(self, generator: np.random.Generator) -> Any:
-        return _drawn(self.economy, (self.with_chains or self)._drawn_estimates(generator))
-
-    def _answer(self) -> str:
-        return _first_estimates(self)
+    def _drawn_estimates(self, generator: np.random.Generator) -> dict[str, float]:
+        return (self.with_chains or super())._drawn_estimates(generator)
 
     def _statistics(self) -> dict[str, object]:
         shape = " x ".join(str(each.size) for each in self.points.values())
@@ -93,7 +116,7 @@ class DiscreteChoiceResult(LikelihoodResult, StructuralResult):
         }
 
     def _definitions(self) -> dict[str, str]:
-        return _of_laws(self.economy) | {
+        return super()._definitions() | {
             SHARE: "the type's share of the rows; with a state's name, the effect of that state's "
             "first value on the type's log odds"
         }
@@ -160,7 +183,7 @@ class DiscreteChoiceResult(LikelihoodResult, StructuralResult):
         return figure
 
 
-class DynamicMomentsResult(MomentsResult, StructuralResult):
+class DynamicMomentsResult(MomentsResult, DynamicResult):
     """The estimates of a ``DynamicModel`` by simulated moments.
 
     Attributes
@@ -182,37 +205,3 @@ class DynamicMomentsResult(MomentsResult, StructuralResult):
         axes.plot(gaps, [literal(each) for each in moments.index], "o")
         axes.set(xlabel="Model less data, in standard errors", ylabel="Moment")
         return {"moments": figure}
-
-    def _drawn_economy(self, generator: np.random.Generator) -> Any:
-        return _drawn(self.economy, self._drawn_estimates(generator))
-
-    def _answer(self) -> str:
-        return _first_estimates(self)
-
-    def _definitions(self) -> dict[str, str]:
-        return _of_laws(self.economy)
-
-
-def _drawn(economy: Any, values: dict[str, float]) -> DynamicEconomy:
-    own = {name: x for name, x in values.items() if name in economy.parameters}
-    states = with_laws(economy.states, {x: v for x, v in values.items() if x not in own})
-    return (economy if states == economy.states else economy.replace(states=states))._changed(own)
-
-
-def _first_estimates(result: Result) -> str:
-    names = result.std_errors.dropna().index[:2]
-    stated = " and ".join(f"{name} is {result._stated(name)}" for name in names)
-    return stated and f"The estimate of {stated}."
-
-
-def _of_laws(economy: DynamicEconomy | None) -> dict[str, str]:
-    meanings = {}
-    for name in economy._laws() if economy else ():
-        state, _, key = name.partition(".")
-        usual = {
-            "constant": f"the constant in the next period's mean of {state}",
-            "persistence": f"the share of {state} that lasts to the next period",
-            "sd": f"the standard deviation of the shock to {state}",
-        }
-        meanings[name] = usual.get(key, f"the effect of {key} on the next period's {state}")
-    return meanings

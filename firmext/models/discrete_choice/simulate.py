@@ -10,19 +10,18 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from firmext.dynamic.grid import PERIOD, Grid, is_common
+from firmext.dynamic.grid import PERIOD, Grid
 from firmext.dynamic.states import AR1, Lagged, Markov
 from firmext.errors import EstimationError, SpecificationError
 from firmext.kernels.memory import require_room
-from firmext.models.discrete_choice.structure import Policy, Population
+from firmext.models.discrete_choice.solution import DynamicSolution, Policy
 from firmext.records import Floats, Ints
 
 States = dict[str, Floats]
 
 
 def simulate(
-    population: Population,
-    *,
+    solution: DynamicSolution,
     plants: int,
     years: int,
     burn_in: int,
@@ -31,8 +30,7 @@ def simulate(
     sample: Floats | None = None,
 ) -> pd.DataFrame:
     """With ``settled``, plants start as in ``sample`` or the long run, and are replaced."""
-    structure = population[0][1].structure
-    grid = structure.grid
+    structure, grid, policies = solution._structure, solution._grid, solution._policies
     width = len(grid.points) + len(structure.outcomes) + 4
     require_room(f"{plants * years:,} rows", plants * (3 * years * width + 6 * grid.n_alternatives))
     if any(isinstance(x, Markov) and np.min(grid.factor(n)) < 0 for n, x in grid.states.items()):
@@ -40,14 +38,13 @@ def simulate(
     if taken := {"plant", "year"} & {*grid.points, *structure.outcomes}:
         raise SpecificationError(f"A simulation has its own column {min(taken)!r}. Rename yours.")
     generator = np.random.default_rng(seed)
-    kind = _pick(np.array([[share for share, _ in population]]), generator.random(plants))
-    groups = [(np.flatnonzero(kind == k), policy) for k, (_, policy) in enumerate(population)]
+    kind = _pick(np.array([[each.share for each in policies]]), generator.random(plants))
     if settled:
-        masses = [_stationary(policy) for _, policy in groups] if sample is None else sample
+        masses = map(_stationary, policies) if sample is None else sample
         states = _drawn(grid, masses, kind, generator)
     else:
         states = _new(grid, plants, generator)
-    groups = [(rows, policy) for rows, policy in groups if rows.size]
+    groups = [(np.flatnonzero(kind == k), policies[k]) for k in np.unique(kind)]
     ids, present, tables = np.arange(1, plants + 1), np.ones(plants, dtype=bool), []
     for step in range(burn_in + years):
         if grid.horizon:
@@ -66,16 +63,16 @@ def simulate(
             present = present & ~ended
         elif grid.ends.any():
             for name, new in _new(grid, plants, generator).items():
-                if not is_common(grid.states[name]):
+                if name not in grid.common:
                     states[name] = np.where(ended, new, states[name])
             ids = np.where(ended, ids.max() + np.cumsum(ended), ids)
-    return _frame(population, {x: np.concatenate([t[x] for t in tables]) for x in tables[0]})
+    return _frame(solution, {x: np.concatenate([t[x] for t in tables]) for x in tables[0]})
 
 
-def _frame(population: Population, columns: dict[str, np.ndarray]) -> pd.DataFrame:
-    structure = population[0][1].structure
+def _frame(solution: DynamicSolution, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    structure = solution._structure
     kind = columns[structure.type_name] - 1
-    grid, values = structure.grid, [policy.values for _, policy in population]
+    grid, values = structure.grid, [policy.values for policy in solution._policies]
     if not kind.size:
         raise EstimationError("Every plant ended before the first year. Lower burn_in.")
     if structure.outcomes:
@@ -86,9 +83,10 @@ def _frame(population: Population, columns: dict[str, np.ndarray]) -> pd.DataFra
         whole = (points % 1 == 0).all() and np.abs(points).max() < 2**53
         if whole and not grid.is_continuous(name):
             columns[name] = columns[name].astype(np.int64)
-    unused = [structure.type_name] * (len(population) == 1)
+    if len(values) == 1:
+        del columns[structure.type_name]
     order = np.argsort(columns["plant"], kind="stable")
-    return pd.DataFrame({name: x[order] for name, x in columns.items() if name not in unused})
+    return pd.DataFrame({name: x[order] for name, x in columns.items()})
 
 
 def _stationary(policy: Policy) -> Floats:
@@ -142,7 +140,7 @@ def _moved(grid: Grid, now: States, generator: np.random.Generator) -> States:
 
 
 def _shared(grid: Grid, name: str, values: Floats) -> Floats:
-    return np.full(values.size, values[0]) if is_common(grid.states[name]) else values
+    return np.full(values.size, values[0]) if name in grid.common else values
 
 
 def _pick(weights: Floats, uniforms: Floats) -> Ints:

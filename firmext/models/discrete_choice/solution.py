@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,10 +12,55 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from firmext import checks
-from firmext.dynamic.grid import PERIOD
+from firmext.dynamic.grid import PERIOD, Where
+from firmext.dynamic.value_function import ValueFunction, long_run
 from firmext.errors import SpecificationError, announce
-from firmext.models.discrete_choice.structure import Policy, Population
+from firmext.estimation.convergence import Convergence
+from firmext.models.discrete_choice.structure import Structure
 from firmext.records import Floats
+
+
+@dataclass(frozen=True)
+class Policy:
+    """The model, solved for one type of plant."""
+
+    structure: Structure
+    share: float  #: of the plants
+    values: dict[str, float]
+    solved: ValueFunction
+
+    def ccp_at(self, where: Where) -> Floats:
+        """(alternatives, rows). Payoffs are exact there, and only the future is interpolated."""
+        assert where.places is not None
+        if not self.structure.grid.splines.axes:
+            return where.read(self.solved.ccp)
+        payoff = self.structure.payoffs(self.values, where)[0]
+        rule = self.structure.rule(self.values)
+        return rule.choose(payoff + where.places.evaluate(self._coefficients))[1]
+
+    @cached_property
+    def stationary(self) -> tuple[Floats, Convergence]:
+        grid = self.structure.grid
+        if grid.horizon:
+            raise SpecificationError(
+                "With a finite horizon there is no long run. Follow a cohort with simulate()."
+            )
+        return long_run(grid.moves, self.solved.ccp[:, 0], grid.entrants(), bool(grid.ends.any()))
+
+    @cached_property
+    def expected(self) -> dict[str, Floats]:
+        """Each choice, state and outcome, averaged over the choices: (periods, states)."""
+        grid, ccp = self.structure.grid, self.solved.ccp
+        known = self.structure.variables(self.values, grid.everywhere().variables)
+        return {
+            name: (ccp * np.where(ccp > 0, known[name], 0)).sum(axis=0).reshape(-1, grid.size)
+            for name in (*grid.choices, *grid.states, *self.structure.outcomes)
+        }
+
+    @cached_property
+    def _coefficients(self) -> Floats:
+        splines = self.structure.grid.splines
+        return np.ascontiguousarray(splines.coefficients(self.solved.continuation[0]))
 
 
 class DynamicSolution:
@@ -33,9 +81,10 @@ class DynamicSolution:
         ``ccp[j]`` is the probability of alternative j, laid out as ``value`` is.
     """
 
-    def __init__(self, population: Population) -> None:
-        self._population, self._grid = population, population[0][1].structure.grid
-        records = [policy.solved.convergence for _, policy in population]
+    def __init__(self, policies: Sequence[Policy]) -> None:
+        self._policies, self._structure = policies, policies[0].structure
+        self._grid = self._structure.grid
+        records = [each.solved.convergence for each in policies]
         self.converged = all(each.converged for each in records)
         self.steps = max(each.steps for each in records)
         self.residual = max(each.residual for each in records)
@@ -50,15 +99,13 @@ class DynamicSolution:
 
     @property
     def value(self) -> Floats:
-        scaled = [
-            each.solved.values[:1] * each.structure.setting("scale", each.values)
-            for _, each in self._population
-        ]
+        setting = self._structure.setting
+        scaled = [each.solved.values[:1] * setting("scale", each.values) for each in self._policies]
         return self._laid_out(scaled)[0]
 
     @property
     def ccp(self) -> Floats:
-        return self._laid_out([policy.solved.ccp for _, policy in self._population])
+        return self._laid_out([each.solved.ccp for each in self._policies])
 
     def probability(self, /, **given: ArrayLike) -> Any:
         """The probability of the choices that are named, summed over the others.
@@ -83,16 +130,16 @@ class DynamicSolution:
 
         Plants whose choice ends the problem are replaced by new ones, at the states' ``initial``.
         """
-        mass = sum(share * _stationary(policy) for share, policy in self._population)
+        mass = sum(map(_stationary, self._policies))
         index = pd.MultiIndex.from_product(list(self.points.values()), names=list(self.points))
         return pd.Series(np.ravel(mass), index, name="share")
 
     @property
     def long_run(self) -> pd.Series:
         """The mean of each choice, state and outcome under ``stationary``."""
-        means = pd.Series(0.0, list(self._population[0][1].expected), name="long_run")
-        for share, policy in self._population:
-            mass = share * _stationary(policy).ravel()
+        means = pd.Series(0.0, list(self._policies[0].expected), name="long_run")
+        for policy in self._policies:
+            mass = _stationary(policy).ravel()
             means += [each[0] @ mass for each in policy.expected.values()]
         return means
 
@@ -106,8 +153,7 @@ class DynamicSolution:
         return stacked if len(by_type) > 1 else stacked[:, 0]
 
     def _average(self, by_alternative: Floats, given: dict[str, Any]) -> Any:
-        grid, types = self._grid, len(self._population)
-        kind = self._population[0][1].structure.type_name
+        grid, types, kind = self._grid, len(self._policies), self._structure.type_name
         needed = [*grid.states, *[PERIOD] * bool(grid.horizon), *[kind] * (types > 1)]
         for name in given:
             checks.one_of("The argument", name, [*needed, *grid.choices])
@@ -119,7 +165,7 @@ class DynamicSolution:
         for name, each in values.items():
             if not grid.is_continuous(name):
                 self._index(name, each)
-        ccp = self._population[number - 1][1].ccp_at(grid.at(values))
+        ccp = self._policies[number - 1].ccp_at(grid.at(values))
         answer = (by_alternative @ ccp).reshape(arrays[0].shape)
         return answer if answer.ndim else float(answer)
 
@@ -136,4 +182,4 @@ def _stationary(policy: Policy) -> Floats:
     mass, ended = policy.stationary
     if not ended.converged:
         announce([ended.failure("The stationary distribution")])
-    return mass
+    return policy.share * mass

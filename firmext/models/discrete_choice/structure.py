@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import field
 from typing import Any, Self
 
 import numpy as np
@@ -12,17 +11,10 @@ import numpy as np
 from firmext import checks
 from firmext.dynamic.grid import PERIOD, Grid, Where
 from firmext.dynamic.shocks import MOST_NORMAL, Logit, NestedLogit, Normal, NoShocks, Shocks
-from firmext.dynamic.value_function import (
-    Direction,
-    ValueFunction,
-    backward_induction,
-    fixed_point,
-    long_run,
-)
+from firmext.dynamic.value_function import Direction, ValueFunction, backward_induction, fixed_point
 from firmext.errors import SpecificationError
-from firmext.estimation.convergence import Convergence
 from firmext.formula import Formula
-from firmext.records import Floats, Record
+from firmext.records import Bools, Floats, Record
 
 SHOCKS = {"logit": Logit, "normal": Normal, "none": NoShocks}
 Values = Mapping[str, float]
@@ -54,28 +46,52 @@ class PayoffBasis(Record):
     basis: Floats = field(repr=False)
 
 
-@dataclass(frozen=True)
 class Structure:
-    grid: Grid
-    names: tuple[str, ...]  #: of one type's parameters
-    payoff: Formula | PayoffBasis | PythonObject
-    outcomes: dict[str, Formula]
-    available: Formula | None
-    shocks: str
-    nests: Formula | None
-    #: The discount, the scale and the nesting: each a number, or a parameter's name.
-    settings: dict[str, float | str]
+    """A ``DynamicEconomy``, parsed and checked. ``names`` are those of one type's parameters."""
 
-    def __post_init__(self) -> None:
+    def __init__(self, economy: Any, names: Sequence[str]) -> None:
+        self.names, self.shocks, self.payoff = tuple(names), economy.shocks, economy.payoff
+        declared = [*economy.choices, *economy.states, *economy.outcomes]
+        declared += [PERIOD] if economy.horizon else []
+        declared += [] if isinstance(self.payoff, PayoffBasis) else names
+        if taken := [name for name in declared if declared.count(name) > 1]:
+            raise SpecificationError(
+                f"The name {taken[0]!r} is taken. Choices, states, outcomes, parameters and a "
+                f"finite horizon's {PERIOD!r} each need their own."
+            )
+        motions = economy.transitions and economy.transitions.held
+        self.grid = Grid(economy.choices, economy.states, economy.horizon, economy.ends, motions)
+        known = [*names, *self.grid.points]
+        self.outcomes: dict[str, Formula] = {}
+        for name, text in economy.outcomes.items():
+            self.outcomes[name] = Formula(text, [*known, *self.outcomes], f"The outcome {name}")
+        known += self.outcomes
+        if not isinstance(self.payoff, PayoffBasis | PythonObject):
+            self.payoff = Formula(self.payoff, known, "The payoff")
+        available, nests = economy.available, economy.nests
+        self.available = None if available is None else Formula(available, known, "available")
+        self.nests = None if nests is None else Formula(nests, economy.choices, "nests")
+        #: Each is a number, or a parameter's name.
+        self.settings = {x: getattr(economy, x) for x in ("discount", "scale", "nesting")}
+        #: What a hidden type is called, in a simulation or a question.
+        self.type_name = "hidden_type" if "type" in known[len(names) :] else "type"
         if self.nests and self.shocks != "logit":
             raise SpecificationError('nests= needs shocks="logit".')
         if self.shocks == "normal" and not 2 <= self.grid.n_alternatives <= MOST_NORMAL:
             raise SpecificationError(f"Normal shocks take 2 to {MOST_NORMAL} alternatives.")
 
-    @property
-    def type_name(self) -> str:
-        """What a hidden type is called, in a simulation or a question."""
-        return "hidden_type" if "type" in (*self.grid.points, *self.outcomes) else "type"
+    def check_settings(self, values: Values) -> None:
+        for name, given in self.settings.items():
+            if isinstance(given, str):
+                checks.one_of(name, given, self.names)
+        discount = self.setting("discount", values)
+        if not (self.grid.horizon and discount == 1):
+            checks.discount_factor(discount)
+        checks.positive("scale", self.setting("scale", values))
+        if self.nests is None and self.settings["nesting"] != 1:
+            raise SpecificationError("nesting= needs nests=, to say which alternatives are alike.")
+        if checks.positive("nesting", self.setting("nesting", values)) > 1:
+            raise SpecificationError("nesting must be at most 1, which is the plain logit.")
 
     def setting(self, name: str, values: Values) -> float:
         given = self.settings[name]
@@ -90,9 +106,8 @@ class Structure:
         degrees = dict.fromkeys(free, 1)
         for name, formula in self.outcomes.items():
             degrees[name] = formula.degree(degrees)
-        return self.payoff.degree(degrees) < 2 and not (
-            self.available and self.available.degree(degrees)
-        )
+        closes = self.available and self.available.degree(degrees)
+        return self.payoff.degree(degrees) < 2 and not closes
 
     def variables(self, values: Values, given: Mapping[str, Floats]) -> dict[str, Any]:
         """The parameters, the choices and states that are given, and the outcomes there."""
@@ -105,7 +120,18 @@ class Structure:
         self, values: Values, where: Where, free: Sequence[str] = ()
     ) -> tuple[Floats, list[Any]]:
         """Payoffs in units of the shocks, with -inf if closed, and their derivatives."""
-        payoff, found, known = self._unscaled(values, where, free)
+        known, chained = {**values, **where.variables}, {name: {name: 1.0} for name in free}
+        for name, formula in self.outcomes.items():
+            known[name], chained[name] = formula.chain(known, chained)
+        if isinstance(self.payoff, Formula):
+            payoff, found = self.payoff.chain(known, chained)
+        elif isinstance(self.payoff, PayoffBasis):
+            basis = where.read(self.payoff.basis[:, :, None])
+            found = dict(zip(self.payoff.names, basis, strict=True))
+            payoff = sum(values[name] * each for name, each in found.items())
+        else:
+            payoff = self._called(values, where)
+            found = {name: self._difference(values, where, name) for name in free}
         derivatives = [found.get(name, 0.0) for name in free]
         if self.available:
             payoff = np.where(self.available(known) == 0, -np.inf, payoff)
@@ -128,60 +154,28 @@ class Structure:
         return NestedLogit(nests, self.setting("nesting", values))
 
     def solve(
-        self,
-        values: Values,
-        free: Sequence[str] = (),
-        *,
-        first: int = 1,
-        start: Floats | None = None,
-    ) -> Policy:
+        self, values: Values, free: Sequence[str] = (), first: int = 1, start: Floats | None = None
+    ) -> ValueFunction:
         """Solve from period ``first`` on, with derivatives in the ``free`` parameters."""
-        grid, discount = self.grid, self.setting("discount", values)
+        grid, rule, discount = self.grid, self.rule(values), self.setting("discount", values)
         payoff, derivatives = self.payoffs(values, grid.everywhere(first), free)
         directions = [
             Direction(each, name == self.settings["discount"], name == self.settings["nesting"])
             for name, each in zip(free, derivatives, strict=True)
         ]
-        shared: Any = grid.moves, self.rule(values), payoff, discount, directions
-        solved = backward_induction(*shared) if grid.horizon else fixed_point(*shared, start=start)
-        return Policy(self, dict(values), solved)
+        if grid.horizon:
+            return backward_induction(grid.moves, rule, payoff, discount, directions)
+        return fixed_point(grid.moves, rule, payoff, discount, directions, start=start)
 
-    def _unscaled(
-        self, values: Values, where: Where, free: Sequence[str]
-    ) -> tuple[Any, dict[str, Any], dict[str, Any]]:
-        """The payoff, its derivatives where they are not zero, and every name's values."""
-        if isinstance(self.payoff, PayoffBasis):
-            basis = where.read(self.payoff.basis[:, :, None])
-            payoff = np.tensordot([values[name] for name in self.payoff.names], basis, 1)
-            derivatives = dict(zip(self.payoff.names, basis, strict=True))
-            return payoff, derivatives, self.variables(values, where.variables)
-        if isinstance(self.payoff, PythonObject):
-            function, derivatives = self.payoff.get("payoff"), {}
-            for name in free:
-                step = 1e-5 * (abs(values[name]) or 1)
-                up, down = (
-                    self._called(function, {**values, name: values[name] + each}, where)
-                    for each in (step, -step)
-                )
-                with np.errstate(invalid="ignore"):
-                    derivatives[name] = (up - down) / (2 * step)
-            known = self.variables(values, where.variables)
-            return self._called(function, values, where), derivatives, known
-        known, chained = {**values, **where.variables}, {name: {name: 1.0} for name in free}
-        for name, formula in self._needed.items():
-            known[name], chained[name] = formula.chain(known, chained)
-        return *self.payoff.chain(known, chained), known
+    @np.errstate(invalid="ignore")  # a closed choice
+    def _difference(self, values: Values, where: Where, name: str) -> Floats:
+        step = 1e-5 * (abs(values[name]) or 1)
+        up, down = (self._called({**values, name: values[name] + x}, where) for x in (step, -step))
+        return (up - down) / (2 * step)
 
-    @cached_property
-    def _needed(self) -> dict[str, Formula]:
-        """The outcomes that the payoff, or what is available, rests on."""
-        used = {x for f in (self.payoff, self.available) if isinstance(f, Formula) for x in f.names}
-        for name, formula in reversed(self.outcomes.items()):
-            used.update(formula.names if name in used else ())
-        return {name: formula for name, formula in self.outcomes.items() if name in used}
-
-    def _called(self, function: Callable[..., Any], values: Values, where: Where) -> Floats:
-        states = self.variables(values, where.variables)
+    def _called(self, values: Values, where: Where) -> Floats:
+        """A payoff that is a Python function."""
+        function, states = self.payoff.get("payoff"), self.variables(values, where.variables)
         choices = {name: states.pop(name) for name in self.grid.choices}
         with np.errstate(all="ignore"):
             answer = function(dict(values), {x: states[x] for x in states - values.keys()}, choices)
@@ -196,66 +190,19 @@ class Structure:
         return payoff
 
     def _undefined(self, payoff: Floats, where: Where) -> SpecificationError:
-        wrong = np.isnan(payoff) | np.isposinf(payoff)
-        at = np.unravel_index(
-            np.argmax(wrong if wrong.any() else np.isinf(payoff).all(0)), where.shape
-        )
-        names = [*self.grid.choices] * bool(wrong.any()) + [*self.grid.states]
-        names += [PERIOD] * bool(self.grid.horizon)
-        place = ", ".join(
-            f"{name} = {np.broadcast_to(where.variables[name], where.shape)[at]:.4g}"
-            for name in names
-        )
-        if not wrong.any():
-            return SpecificationError(f"No choice is available at {place}. Leave one open there.")
+        def place(faulty: Bools, choices: Collection[str]) -> str:
+            names = [*choices, *self.grid.states, *([PERIOD] if self.grid.horizon else [])]
+            values = {x: np.broadcast_to(where.variables[x], where.shape) for x in names}
+            return ", ".join(
+                f"{x} = {each.flat[faulty.argmax()]:.4g}" for x, each in values.items()
+            )
+
+        if not (wrong := np.isnan(payoff) | np.isposinf(payoff)).any():
+            closed = place(np.isinf(payoff).all(axis=0), ())
+            return SpecificationError(f"No choice is available at {closed}. Leave one open there.")
+        kind = "NaN" if np.isnan(payoff[wrong][0]) else "infinite"
         return SpecificationError(
-            f"The payoff is {'NaN' if np.isnan(payoff[at]) else 'infinite'} at {place}, as after "
+            f"The payoff is {kind} at {place(wrong, self.grid.choices)}, as after "
             "the log of a negative number or a division by zero. Mend it, narrow the state's "
             "bounds, or close the choice there with available=."
         )
-
-
-@dataclass(frozen=True)
-class Policy:
-    """The model, solved for one type of plant."""
-
-    structure: Structure
-    values: dict[str, float]
-    solved: ValueFunction
-
-    def ccp_at(self, where: Where) -> Floats:
-        """(alternatives, rows). Payoffs are exact there, and only the future is interpolated."""
-        assert where.places is not None
-        if not self.structure.grid.splines.axes:
-            return where.read(self.solved.ccp)
-        payoff = self.structure.payoffs(self.values, where)[0]
-        rule = self.structure.rule(self.values)
-        return rule.choose(payoff + where.places.evaluate(self._coefficients))[1]
-
-    @cached_property
-    def stationary(self) -> tuple[Floats, Convergence]:
-        grid = self.structure.grid
-        if grid.horizon:
-            raise SpecificationError(
-                "With a finite horizon there is no long run. Follow a cohort with simulate()."
-            )
-        return long_run(grid.moves, self.solved.ccp[:, 0], grid.entrants(), bool(grid.ends.any()))
-
-    @cached_property
-    def expected(self) -> dict[str, Floats]:
-        """Each choice, state and outcome, averaged over the choices: (periods, states)."""
-        grid, ccp = self.structure.grid, self.solved.ccp
-        known = self.structure.variables(self.values, grid.everywhere().variables)
-        return {
-            name: (ccp * np.where(ccp > 0, known[name], 0)).sum(axis=0).reshape(-1, grid.size)
-            for name in (*grid.choices, *grid.states, *self.structure.outcomes)
-        }
-
-    @cached_property
-    def _coefficients(self) -> Floats:
-        splines = self.structure.grid.splines
-        return np.ascontiguousarray(splines.coefficients(self.solved.continuation[0]))
-
-
-#: Each type's share of the plants, and its policy.
-Population = Sequence[tuple[float, Policy]]
