@@ -8,7 +8,7 @@ census, where any test rejects; the second passes a true model on a small sample
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from firmext.disclosure import count_plants
 from firmext.errors import Diagnostic
+from firmext.records import Bools, Floats, Ints
 
 MISFIT = "misfit"  #: the code of the warning
 TOLERANCE = 0.15  #: for a share or a probability, unless a model says otherwise
@@ -92,6 +93,27 @@ def compare_mean(
         behind = int(min(whole, part or whole))
     plants = int(np.count_nonzero(np.bincount(plant)))
     return Comparison(name, data, fitted, math.sqrt(variance), tolerance, plants, behind)
+
+
+def compare_shares(
+    groups: Mapping[str, Bools], made: Floats, expected: Floats, first_rows: Ints, weights: Floats
+) -> list[Comparison]:
+    """``compare_mean`` for one choice in many groups of rows at once, which is much faster.
+
+    ``made`` is zero or one in each row. Rows are sorted by plant, and begin at ``first_rows``.
+    """
+    weight = np.array(list(groups.values())) * weights
+    weight /= weight.sum(axis=1, keepdims=True) + 1e-300
+    data, fitted = weight @ made, weight @ expected
+    mass, gaps = (np.add.reduceat(x, first_rows, 1) for x in (weight, weight * (made - expected)))
+    clustered = np.sum((gaps - mass * (data - fitted)[:, None]) ** 2, axis=1)
+    middle = (data + fitted) / 2
+    binomial = middle * (1 - middle) * np.einsum("gr,gr->g", weight, weight)
+    errors, plants = np.sqrt(np.maximum(clustered, binomial)), np.count_nonzero(mass, axis=1)
+    return [
+        Comparison(name, data[k], fitted[k], errors[k], TOLERANCE, int(plants[k]))
+        for k, name in enumerate(groups)
+    ]
 
 
 class FitCheck:

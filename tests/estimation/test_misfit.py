@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from firmext.errors import code_of
-from firmext.estimation.misfit import MISFIT, FitCheck, compare_mean
+from firmext.estimation.misfit import MISFIT, FitCheck, compare_mean, compare_shares
 
 
 def shares(plants, truth, model, seed=0, years=5):
@@ -53,3 +53,14 @@ def test_a_number_that_one_plant_dominates_is_not_quoted():
     check = FitCheck([found], "")
     assert check.plants_behind.loc["export share", "data"] == 1
     assert "export share is too high in the model" in check.refusal()
+
+
+def test_many_shares_at_once_are_those_taken_one_by_one():
+    generator, plant = np.random.default_rng(0), np.repeat(np.arange(40), 5)
+    expected, weights = generator.random((2, 200))
+    made = 1.0 * (generator.random(200) < expected)
+    groups = {"all": plant >= 0, "some": expected > 0.6, "one plant": plant == 3}
+    found = compare_shares(groups, made, expected, np.arange(0, 200, 5), weights)
+    for gap, (name, rows) in zip(found, groups.items(), strict=True):
+        alone = compare_mean(name, made, expected, plant, where=rows, weights=weights)
+        assert gap == pytest.approx(alone)

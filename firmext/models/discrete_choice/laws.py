@@ -263,8 +263,8 @@ def check_moves(grid: Grid, history: History, given: Collection[str]) -> list[Co
     for name, surprise, value, size in zip(names, surprises, now, sd, strict=True):
         if name in grid.common or not (spread := before[name].std()) > 0:
             continue
-        for j in np.flatnonzero(np.bincount(made)):
-            tolerance = max(size / 2, spread / 10)
+        tolerance = max(size / 2, spread / 10)
+        for j in np.flatnonzero(abs(np.bincount(made, surprise)) > tolerance * np.bincount(made)):
             gap = compare_mean("", surprise, 0.0, plant, where=made == j, tolerance=tolerance)
             if gap.gross:
                 raise DataError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -178,11 +179,11 @@ def check_identified(design: Floats, sizes: Floats, free: Sequence[str]) -> None
     ``design`` has those differences' derivatives, scaled so that each one's length is its root mean
     square. ``sizes`` are the derivatives of the payoffs themselves.
     """
-    products = np.tensordot(design, design, ((1, 2), (1, 2)))
-    lost = set(np.flatnonzero(~(np.sqrt(products.diagonal()) > 1e-7 * sizes)))
-    if not lost:
-        lost = {x for last, rest in dependent_columns(products).items() for x in (*rest, last)}
-    if names := [free[k] for k in sorted(lost)]:
+    columns = design.reshape(len(free), math.prod(design.shape[1:]))
+    products = columns @ columns.T
+    lost = np.flatnonzero(~(np.sqrt(products.diagonal()) > 1e-7 * sizes)).tolist()
+    lost = lost or [x for last, rest in dependent_columns(products).items() for x in (*rest, last)]
+    if names := [name for k, name in enumerate(free) if k in lost]:
         raise EstimationError(
             f"The data do not identify {', '.join(names)}. Only differences between the choices' "
             "values matter, and at the observed states some change in these parameters leaves "

@@ -124,7 +124,7 @@ class Observed:
     @cached_property
     def thirds(self) -> dict[str, Bools]:
         """The rows in the lowest and the highest third of each state that is no lagged choice."""
-        groups = {}
+        groups: dict[str, Bools] = {}
         for name, state in self.grid.states.items():
             if not isinstance(state, Lagged):
                 low, high = np.quantile(values := self.history.now[name], [1 / 3, 2 / 3])

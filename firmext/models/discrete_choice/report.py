@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from firmext.dynamic.grid import Grid
 from firmext.dynamic.states import AR1, Markov
 from firmext.errors import Diagnostic, code_of
 from firmext.estimation.economy import StructuralResult
-from firmext.estimation.misfit import TOLERANCE, Comparison, FitCheck, compare_mean
+from firmext.estimation.misfit import Comparison, FitCheck, compare_mean, compare_shares
 from firmext.estimation.mixture import by_plant_and_type
 from firmext.estimation.model import Inference
 from firmext.models.discrete_choice.covariance import FEW_PLANTS
@@ -162,24 +161,22 @@ def _compared(
     found: ChoiceEstimate, labels: dict[str, tuple[str, ...]], both: Floats
 ) -> Iterator[Comparison]:
     """Each choice's share given the past and the states, which is what the model must match."""
-    follows, weights, place = found.data.sample.has_lag, found.weights, 0
-    compare = partial(compare_mean, plant=weights.plant, weights=weights.by_row)
+    sample, weights, place = found.data.sample, found.weights.by_row, 0
     for name, values in labels.items():
         made, expected = both[:, place : place + len(values)]
         for k in [1] if len(values) == 2 else sorted(np.argsort(-made.sum(axis=1))[:3]):
             last = np.roll(made[k] == 1, 1)
-            same, other = follows & last, follows & ~last
-            past = {"after the same choice": same, "after another choice": other}
+            same, other = sample.has_lag & last, sample.has_lag & ~last
             rare = {
                 "after a break of one period": other & np.roll(same, 1),
                 "after it was first made": same & np.roll(other, 1),
             }
-            for words, rows in (past | rare | found.data.observed.thirds).items():
-                label = f"share of {name} = {values[k]} {words}"
-                least = _RARE / max(rows.mean(), _RARE) if words in rare else 0
-                yield compare(
-                    label, made[k], expected[k], where=rows, tolerance=max(TOLERANCE, least)
-                )
+            groups = {"after the same choice": same, "after another choice": other, **rare}
+            groups |= found.data.observed.thirds
+            for gap in compare_shares(groups, made[k], expected[k], sample.first_rows, weights):
+                least = _RARE / max(rare[gap.name].mean(), _RARE) if gap.name in rare else 0
+                label = f"share of {name} = {values[k]} {gap.name}"
+                yield gap._replace(name=label, tolerance=max(gap.tolerance, least))
         place += len(values)
 
 

@@ -103,7 +103,7 @@ class DiscreteChoiceResult(LikelihoodResult, DynamicResult):
         return {f"choices_by_{state}": self._figure(state) for state in shown or self.points}
 
     def _drawn_estimates(self, generator: np.random.Generator) -> dict[str, float]:
-        return (self.with_chains or super())._drawn_estimates(generator)
+        return StructuralResult._drawn_estimates(self.with_chains or self, generator)
 
     def _statistics(self) -> dict[str, object]:
         shape = " x ".join(str(each.size) for each in self.points.values())

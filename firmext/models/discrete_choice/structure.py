@@ -14,7 +14,7 @@ from firmext.dynamic.shocks import MOST_NORMAL, Logit, NestedLogit, Normal, NoSh
 from firmext.dynamic.value_function import Direction, ValueFunction, backward_induction, fixed_point
 from firmext.errors import SpecificationError
 from firmext.formula import Formula
-from firmext.records import Bools, Floats, Record
+from firmext.records import Floats, Record
 
 SHOCKS = {"logit": Logit, "normal": Normal, "none": NoShocks}
 Values = Mapping[str, float]
@@ -190,7 +190,7 @@ class Structure:
         return payoff
 
     def _undefined(self, payoff: Floats, where: Where) -> SpecificationError:
-        def place(faulty: Bools, choices: Collection[str]) -> str:
+        def place(faulty: Any, choices: Collection[str]) -> str:
             names = [*choices, *self.grid.states, *([PERIOD] if self.grid.horizon else [])]
             values = {x: np.broadcast_to(where.variables[x], where.shape) for x in names}
             return ", ".join(
