@@ -75,7 +75,7 @@ class AR1Law:
             return cls(tuple(names), values, Covariance(np.zeros((free.size,) * 2), ""), 0)
         columns = np.array([np.ones(now.size), before, *shifters])
         complete = ~np.isnan(now + columns.sum(axis=0))
-        columns, places = columns[:, complete], np.flatnonzero(free[:-1])
+        columns, places = columns.compress(complete, axis=1), np.flatnonzero(free[:-1])
         fit = regress(
             now[complete] - np.nan_to_num(values[:-1]) @ columns,
             [columns[k] for k in places if k > 0],
@@ -116,16 +116,15 @@ class AR1Law:
         """What each pair, with its weight, adds to the values: for errors clustered by plant."""
         columns = np.array([np.ones(now.size), before, *shifters])
         residuals = now - self.values[:-1] @ columns
-        weights = ~np.isnan(residuals) * (1.0 if weights is None else weights)
-        residuals, places = np.nan_to_num(residuals), np.flatnonzero(self.estimated[:-1])
-        design = np.nan_to_num(columns[places])
-        influence = np.zeros((now.size, self.values.size))
-        scores = design * weights * residuals
-        influence[:, places] = np.linalg.solve(design * weights @ design.T, scores).T
+        complete, places = ~np.isnan(residuals), np.flatnonzero(self.estimated[:-1])
+        weights = complete * (1.0 if weights is None else weights)
+        residuals, design = np.where(complete, residuals, 0), np.where(complete, columns[places], 0)
+        influence, weighted = np.zeros((self.values.size, now.size)), design * weights
+        influence[places] = np.linalg.inv(weighted @ design.T) @ weighted * residuals
         if self.estimated[-1]:
-            excess = residuals**2 - np.average(residuals**2, weights=weights)
-            influence[:, -1] = weights * excess / (2 * self.sd * weights.sum())
-        return influence
+            squares, shares = residuals**2, weights / weights.sum()
+            influence[-1] = shares * (squares - shares @ squares) / (2 * self.sd)
+        return influence.T
 
     def drawn(self, generator: np.random.Generator) -> AR1Law:
         """A draw from the sampling error: the s.d. by its chi-square, and then the coefficients."""

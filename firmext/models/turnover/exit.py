@@ -47,7 +47,6 @@ class Decisions:
         productivity = np.zeros(self._blocks)
         productivity.ravel()[self.places] = observed.productivity[self.rows]
         self._productivity = grid.productivity.weights(productivity)
-        self._transposed = np.ascontiguousarray(self._productivity.swapaxes(1, 2))
 
         self.plant, self.n_plants = observed.sample.plant[self.rows], observed.sample.n_plants
         self.year = self.places // self._blocks[1]  #: each row's place among ``periods``
@@ -59,7 +58,7 @@ class Decisions:
     def at_rows(self, values: Floats) -> Floats:
         curves = self._grid.curves(values.reshape(-1, values.shape[-1]), self._aggregates)
         rows = np.empty((curves.shape[1], *self._blocks))
-        np.matmul(curves, self._transposed, out=rows.swapaxes(0, 1))
+        np.matmul(curves, self._productivity.swapaxes(1, 2), out=rows.swapaxes(0, 1))
         return rows.reshape(*values.shape[:-1], self.counts.shape[1])
 
     def on_grid(self, masses: Floats) -> Floats:
