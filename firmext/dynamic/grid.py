@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
@@ -102,6 +102,11 @@ class Grid:
         off = np.abs(values - points[index]) > np.minimum(slack, 1e-6 * np.abs(points).max())
         return index, off
 
+    def beyond(self, name: str, values: Floats) -> Bools:
+        """Whether each value of a continuous state lies past an end of its axis."""
+        low, high = self.points[name][[0, -1]]
+        return np.abs(values - (low + high) / 2) > (0.5 + 1e-9) * (high - low)
+
     def not_one_of(self, name: str) -> str:
         shown = [f"{each:g}" for each in self.points[name]]
         shown = shown if len(shown) < 8 else [*shown[:3], "...", shown[-1]]
@@ -157,18 +162,6 @@ class Grid:
                 )
                 found.append(Diagnostic("coarse_grid", text))
         return found
-
-    def beyond(self, values: Mapping[str, Floats]) -> Iterator[str]:
-        """A warning for each continuous state that lies off its axis in some of these rows."""
-        for name in filter(self.is_continuous, self.states):
-            low, high = self.points[name][[0, -1]]
-            distance = np.abs(values[name] - (low + high) / 2)
-            if outside := np.count_nonzero(distance > (0.5 + 1e-9) * (high - low)):
-                yield Diagnostic(
-                    "beyond_grid",
-                    f"In {outside:,} rows {name} lies beyond its axis, {low:.4g} to {high:.4g}. "
-                    "Values run straight on there, which may be far off: widen the axis.",
-                )
 
     @cached_property
     def moves(self) -> Moves:

@@ -210,7 +210,15 @@ def _warnings(found: ChoiceEstimate, inference: Inference) -> Iterator[str]:
     grid, plants = observed.grid, found.weights.n_clusters
     for result in observed.history.stages.values():
         yield from (Diagnostic(code_of(x), f"Production function: {x}") for x in result.warnings)
-    yield from (*grid.beyond(observed.history.now), *grid.warnings())
+    for name in filter(grid.is_continuous, grid.states):
+        if outside := np.count_nonzero(grid.beyond(name, observed.history.now[name])):
+            low, high = grid.points[name][[0, -1]]
+            yield Diagnostic(
+                "beyond_grid",
+                f"In {outside:,} rows {name} lies beyond its axis, {low:.4g} to {high:.4g}. "
+                "Values run straight on there, which may be far off: widen the axis.",
+            )
+    yield from grid.warnings()
     for name in found.data.held:
         if isinstance(state := grid.states[name], AR1) and abs(state.persistence) >= 1:
             text = f"The fitted law of {name} is not stationary, so its long run rests on the grid."

@@ -112,6 +112,7 @@ class DynamicSolution:
 
         Give every state too, as in ``probability(export=1, omega=0.3, exported=0)``; and ``period``
         and ``type``, both from 1, if the model has them. States may be arrays, which broadcast.
+        A state beyond the ends of its grid is refused.
         """
         chosen = np.ones(self._grid.n_alternatives)
         for name in given.keys() & self._grid.choices.keys():
@@ -165,6 +166,12 @@ class DynamicSolution:
         for name, each in values.items():
             if not grid.is_continuous(name):
                 self._index(name, each)
+            elif (off := grid.beyond(name, each)).any():
+                low, high = grid.points[name][[0, -1]]
+                raise SpecificationError(
+                    f"{name} = {each[off][0]:g} lies beyond its grid, {low:.4g} to {high:.4g}, where "
+                    "the model is not solved. Give the state wider bounds, or more values."
+                )
         ccp = self._policies[number - 1].ccp_at(grid.at(values))
         answer = (by_alternative @ ccp).reshape(arrays[0].shape)
         return answer if answer.ndim else float(answer)

@@ -132,6 +132,14 @@ def test_the_default_grid_is_as_good_as_a_fine_one():
         economies.exporting_and_rd(points=5).solve()
 
 
+def test_a_state_beyond_the_grid_gets_no_probability():
+    solution = economies.exporting_and_rd().solve()
+    asked = {"demand": 0, "exported": 0, "did_rd": 0, "rd": 1}
+    assert solution.probability(omega=solution.points["omega"], **asked).min() > 0
+    with pytest.raises(fx.SpecificationError, match="omega = 3 lies beyond its grid"):
+        solution.probability(omega=[0, 3], **asked)
+
+
 def test_a_changed_law_gets_a_grid_that_holds_it():
     economy = economies.exporting_and_rd()
     frame = economy.counterfactual({"demand.constant": 0.6}, years=30).frame
