@@ -147,7 +147,7 @@ def _from_periods(found: ChoiceEstimate, influence: Floats) -> Covariance | None
     """
     common = len(found.data.observed.grid.common)
     period = np.unique(found.data.sample.year, return_inverse=True)[1] if common else None
-    if period is None or found.plan.types > 1 or (left := period.max() - common) < 1:
+    if period is None or (left := period.max() - common) < 1:
         return None
     sums = np.array([np.bincount(period, each) for each in influence.T])
     size = np.sqrt((influence**2).sum(axis=0)) + 1e-150

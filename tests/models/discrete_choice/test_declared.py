@@ -224,6 +224,24 @@ def test_a_state_that_all_plants_share_gets_the_error_of_one_series():
     assert near_the_truth(result, economy)
 
 
+def test_with_types_too_the_errors_allow_for_shocks_common_to_a_year():
+    common = {"persistence": 0.5, "sd": 0.4, "common": True}
+    seen = {"rate": dynamic.AR1(**common), "exported": dynamic.Lagged("export")}
+    economy = fx.DynamicEconomy(
+        choices={"export": [0, 1]},
+        states=seen,
+        payoff="export * (a + b * rate - sunk * (1 - exported))",
+        parameters={"a[type=1]": -1, "a[type=2]": 0.5, "type_share[type=2]": 0.5}
+        | {"b": 1, "sunk": 1.5},
+        discount=0.9,
+    )
+    states = seen | {"unseen": dynamic.AR1(**common | {"persistence": 0})}
+    truth = economy.replace(states=states, payoff=f"{economy.payoff} + export * unseen")
+    model = fx.DynamicModel(truth.simulate(400, 15), economy)
+    usual, blind = (model.fit(laws="declared", cov_type=x) for x in ("sandwich", "hessian"))
+    assert usual.std_errors["b"] > 1.8 * blind.std_errors["b"]
+
+
 def test_plants_that_exit_are_fitted_and_entrants_start_where_the_datas_do():
     omega = dynamic.AR1(persistence=0.8, sd=0.3, initial=(-0.4, 0.2))
     declared = {"choices": {"exit": [0, 1]}, "payoff": "(1 - exit) * (a + b * omega)"}
