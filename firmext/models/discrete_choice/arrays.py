@@ -155,13 +155,14 @@ class DiscreteChoice(ChoiceModel):
         return self._run(locals())
 
     def _prepare(self, panel: Panel, options: ChoiceOptions) -> Choices:
-        data = self._whole if panel is self._panel else self._read(panel)
+        data = self._whole if panel is self._panel and not options.weights else None
+        data = data or self._read(panel, options.weights)
         return replace(data, economy=data.economy._with(discount=options.discount))
 
-    def _read(self, panel: Panel) -> Choices:
+    def _read(self, panel: Panel, weights: str | None = None) -> Choices:
         grid = self._economy._structure.grid
         history = History.read(panel, grid, {name: name for name in grid.points}, _CODES)
-        return Choices.of(self._economy, history, DECLARED, {}, np.ones(len(history.sample)))
+        return Choices.of(self._economy, history, DECLARED, {}, weights)
 
 
 def _economy(

@@ -36,7 +36,7 @@ class SampleDistribution(Record):
         for name in discrete:
             cell = cell * grid.points[name].size + observed.nearest[name]
         few = count_plants(observed.history.sample.plant, cell, size=size) < MIN_PLANTS
-        weights = weights / weights.sum(axis=1, keepdims=True)
+        rows, weights = weights.sum(axis=0), weights / weights.sum(axis=1, keepdims=True)
 
         def total(amounts: Floats | float) -> Floats:
             return np.array([np.bincount(cell, each, size) for each in weights * amounts])
@@ -44,7 +44,9 @@ class SampleDistribution(Record):
         def mean(amounts: Floats) -> Floats:
             return np.where(few, (weights @ amounts)[:, None], total(amounts) / (mass + 1e-300))
 
-        margins = [smoothed_shares(observed.nearest[x], observed.plants_at[x]) for x in discrete]
+        margins = [
+            smoothed_shares(observed.nearest[x], observed.plants_at[x], rows) for x in discrete
+        ]
         mass, guess = total(1.0), reduce(np.multiply.outer, margins, np.ones(1)).ravel() * few
         shares = mass * ~few + np.outer(mass @ few, guess / (guess.sum() or 1))
         means, sds = {}, {}
@@ -69,9 +71,9 @@ class SampleDistribution(Record):
         return np.broadcast_to(mass, (types, *grid.shape))
 
 
-def smoothed_shares(index: Ints, plants: Ints) -> Floats:
+def smoothed_shares(index: Ints, plants: Ints, weights: Floats) -> Floats:
     """Each value's share of the rows. Those that too few ``plants`` have are made equal."""
-    counts = np.bincount(index, minlength=plants.size) / index.size
+    counts = np.bincount(index, weights, plants.size) / weights.sum()
     if (few := plants < MIN_PLANTS).any():
         counts[few] = counts[few].mean()
     return counts

@@ -75,13 +75,14 @@ class Choices:
         history: History,
         given: Any,
         fixed: Mapping[str, float],
-        weights: Floats,
+        weighted_by: str | None,
     ) -> Choices:
         if economy.shocks == "none":
             raise SpecificationError(
                 "Without shocks the choices have no likelihood. Fit by simulated moments: give "
                 "moments=, a function from a panel to its moments."
             )
+        weights = Weights.of(history.sample, weighted_by).by_row
         states, held = laws.given_laws(economy.states, given, fixed)
         if economy.transitions:
             held = {}
@@ -95,7 +96,7 @@ class Choices:
         for name in states:
             law = laws.fit_law(name, grid, history, held[name], weights) if name in held else None
             state = laws.first_fit(name, grid, history, law)
-            states[name] = laws.with_initial(name, state, grid, history)
+            states[name] = laws.with_initial(name, state, grid, history, weights)
         fitted = economy._with(states=states, refusal=None, warnings=())
         return cls(fitted, Observed(history, fitted._structure.grid), held)
 

@@ -19,7 +19,7 @@ from firmext.estimation.misfit import Comparison, compare_mean
 from firmext.estimation.processes import AR1Law
 from firmext.models.discrete_choice.distribution import smoothed_shares
 from firmext.models.discrete_choice.observed import History, alternative_of
-from firmext.records import Bools, Floats, Ints
+from firmext.records import Floats, Ints
 
 MOST_CELLS = 1_000  #: of a fitted chain: each costs a solution, for the standard errors
 DECLARED = "declared"
@@ -223,21 +223,24 @@ def first_fit(name: str, grid: Grid, history: History, law: Law | None) -> State
     return fitted._over(*outward(*ends))
 
 
-def with_initial(name: str, state: State, grid: Grid, history: History) -> State:
+def with_initial(name: str, state: State, grid: Grid, history: History, weights: Floats) -> State:
     """Start new plants as the panel's entrants, or else its first rows, unless that is declared."""
     whole, values = history.whole, history.values[name]
     if state.initial is not None or (grid.horizon and not isinstance(state, Constant)):
         return state
-    rows: Bools = np.diff(whole.plant, prepend=-1) > 0
-    if grid.ends.any() and np.sum(whole.entry == 1) >= _FEWEST:
-        rows = whole.entry == 1
-    if (values := values[rows & ~np.isnan(values)]).size < _FEWEST:
+    entrants = np.flatnonzero(whole.entry == 1)
+    rows = entrants if grid.ends.any() and entrants.size >= _FEWEST else whole.first_rows
+    if (rows := rows[~np.isnan(values[rows])]).size < _FEWEST:
         return state
+    by_plant = np.ones(whole.n_plants)  # the mean weight, for one that has no row in the sample
+    by_plant[history.plants] = weights[history.sample.first_rows]
+    values, weights = values[rows], by_plant[whole.plant[rows]]
     if isinstance(state, AR1):
-        return replace(state, initial=(values.mean(), values.std()))
+        mean = np.average(values, weights=weights)
+        return replace(state, initial=(mean, np.cov(values, aweights=weights, ddof=0) ** 0.5))
     index = grid.nearest(name, values)
     plants = np.bincount(index, minlength=grid.points[name].size)
-    return replace(state, initial=smoothed_shares(index, plants))
+    return replace(state, initial=smoothed_shares(index, plants, weights))
 
 
 def check_moves(grid: Grid, history: History, given: Collection[str]) -> list[Comparison]:

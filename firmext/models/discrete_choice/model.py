@@ -191,8 +191,7 @@ class DynamicModel(ChoiceModel):
         if options.moments is not None:
             return Moments(self._economy, panel, self._sources, options)
         history = History.read(panel, self._economy._structure.grid, self._sources)
-        weights = Weights.of(history.sample, options.weights).by_row
-        return Choices.of(self._economy, history, options.laws, options.fixed, weights)
+        return Choices.of(self._economy, history, options.laws, options.fixed, options.weights)
 
     @classmethod
     def _fit_simulated(

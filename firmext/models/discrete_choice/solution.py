@@ -169,8 +169,8 @@ class DynamicSolution:
             elif (off := grid.beyond(name, each)).any():
                 low, high = grid.points[name][[0, -1]]
                 raise SpecificationError(
-                    f"{name} = {each[off][0]:g} lies beyond its grid, {low:.4g} to {high:.4g}, where "
-                    "the model is not solved. Give the state wider bounds, or more values."
+                    f"{name} = {each[off][0]:g} lies beyond its grid, {low:.4g} to {high:.4g}. "
+                    "The model is not solved there: give the state wider bounds, or more values."
                 )
         ccp = self._policies[number - 1].ccp_at(grid.at(values))
         answer = (by_alternative @ ccp).reshape(arrays[0].shape)

@@ -163,6 +163,14 @@ def test_weights_count_as_copies_and_groups_stand_alone(panel):
     pd.testing.assert_series_equal(model.fit(by="weight")[2].params, alone.params)
 
 
+def test_weights_set_the_shares_of_a_trait_in_the_long_run():
+    economy = exporters(states={**exporters().states, "coast": dynamic.Constant([0, 1])})
+    frame = economy.simulate(400, 4).frame.assign(weight=lambda x: 1 + 2 * x["coast"])
+    result = fx.DynamicModel(panel_of(frame), economy).fit(weights="weight")
+    share = np.average(frame["coast"], weights=frame["weight"])
+    assert result.economy.solve().long_run["coast"] == pytest.approx(share)
+
+
 def test_the_discount_factor_and_a_nonlinear_payoff_are_recovered():
     economy = exporters(
         payoff="exp(power * omega) * (3 + export) - export * (1.2 + sunk * (1 - exported)) - rd",
