@@ -147,7 +147,8 @@ def _plants_behind(estimate: Estimate, tables: Tables) -> dict[str, Any]:
     behind = {f"details/{name}": plants for name, plants in behind.items()}
     n_technology = len(roles.inputs) + len(roles.state) + 2
     by_parameter = np.array([exporters] * n_technology + sellers * 2 + sides[:1] * size)
-    return behind | {"estimates": by_parameter, "draws": by_parameter}
+    by_pair = np.minimum.outer(by_parameter, by_parameter)
+    return behind | {"estimates": by_parameter, "draws": by_parameter, "covariance": by_pair}
 
 
 def _with_errors(estimate: Estimate, inference: Inference) -> Floats:

@@ -151,13 +151,18 @@ def test_a_status_may_be_a_factor(small, result):
     assert found.tables()["status_premium"].index[0] == ("foreign_owned[1]", "corrected")
 
 
-def test_what_rests_on_two_plants_is_withheld(small):
+@pytest.fixture
+def with_two_apart(small):
+    """Two plants alone have the status rare, and sell in the east."""
     frame = small.frame
     two = frame["plant"].isin(frame.query("exports > 0")["plant"].value_counts().index[:2])
     frame = frame.assign(rare=1 * two, east=two * frame["exports"] / 3)
-    frame["exports"] -= frame["east"]
+    return frame.assign(exports=frame["exports"] - frame["east"])
+
+
+def test_what_rests_on_two_plants_is_withheld(with_two_apart):
     found = fit(
-        frame,
+        with_two_apart,
         {"exports": ["exports", "east"], "status": "rare"},
         selection=False,
         fixed={"markup_ratio[east]": 0.8},
@@ -167,6 +172,14 @@ def test_what_rests_on_two_plants_is_withheld(small):
     assert list(tables["markups"]["measured_markup"].isna()) == [False, False, True]
     assert np.isnan(found.params["foreign_markup[east]"])
     assert said(found, "Under 30 plants have any 'east'")
+
+
+def test_a_withheld_markup_cannot_be_had_from_the_covariance(with_two_apart):
+    """A foreign markup is a product, so its covariances are linear in its factors."""
+    found = fit(with_two_apart, {"exports": ["exports", "east"]})
+    withheld = found.params.isna().to_numpy()
+    assert list(found.params.index[withheld]) == ["foreign_markup[east]", "markup_ratio[east]"]
+    assert_array_equal(found.cov.isna(), withheld | withheld[:, None])
 
 
 @pytest.mark.parametrize(
