@@ -73,6 +73,9 @@ class JackknifeResult(Result):
         """The estimates, and below them the same less their bias."""
         return np.array([self.estimates, self.estimates - (0 if self.bias is None else self.bias)])
 
+    def _degrees(self) -> Floats:
+        return np.full(len(self.names), self.freedom) if self.freedom else super()._degrees()
+
     def _law(self) -> SkewedStudent | None:
         if self.freedom is None or self.skewness is None:
             return None

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import firmext as fx
 from firmext.models.comovement.demo import demo
@@ -43,6 +44,14 @@ def test_a_table_may_be_a_file_in_the_panels_own_names(growth, spent, tmp_path):
     table.rename(columns=names).drop(columns="year").to_csv(tmp_path / "use.csv", index=False)
     result = fit(frame.rename(columns=names), str(tmp_path / "use.csv"), names.values())
     assert_allclose(result.params, expected.params)
+
+
+def test_the_wald_test_allows_for_few_years(growth, generator):
+    accounts = designs.productivity(designs.accounts(generator, 12, 4))
+    for result in (fit(designs.frame_of(g=growth[:12])), accounts.fit(method="multifactor")):
+        name = result.names[0]
+        expected = 2 * stats.t.sf(abs(result.tstats[name]), 11)
+        assert_allclose(result.wald(f"{name} = 0")["p"], expected)
 
 
 def test_inputs_can_be_merged(growth, spent):
