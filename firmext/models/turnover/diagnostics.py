@@ -26,13 +26,12 @@ def fit_check(fit: Estimate) -> FitCheck:
     """What the estimator did not aim at, beside the model's expectation for the same rows."""
     observed, decisions, fitted = fit.observed, fit.exit.decisions, fit.exit.exit_probability
     sample, productivity = observed.sample, observed.productivity
-    age, among = sample.age[decisions.rows], productivity[decisions.rows]
-    low, high = np.partition(among, fifths := [among.size // 5, 4 * among.size // 5])[fifths]
+    age = sample.age[decisions.rows]
     groups = {
         _FIRST_YEAR: age == 1,
         "of plants over five years old": (age > 5) | np.isnan(age) & (decisions.year >= 5),
-        "of the least productive fifth": among <= low,
-        "of the most productive fifth": among >= high,
+        "of the least productive fifth": decisions.productivity <= decisions.deciles[1],
+        "of the most productive fifth": decisions.productivity >= decisions.deciles[7],
     }
     exit = decisions.exits, fitted, decisions.plant
     comparisons = [

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -28,32 +29,38 @@ class Decisions:
     """
 
     def __init__(self, observed: Observed, grid: Grid, weights: Floats) -> None:
-        self._grid = grid
-        #: The sample's rows that decide, and the place of each among the padded rows.
-        self.rows = np.flatnonzero(observed.decides)
-        period = observed.period[self.rows]
+        rows, years = np.flatnonzero(observed.decides), observed.years
+        period = observed.period[rows]
         small = period.astype(np.min_scalar_type(period.max()))  # which NumPy sorts in one pass
-        self.rows = self.rows[np.argsort(small, kind="stable")]
+        self.rows = rows = rows[np.argsort(small, kind="stable")]  #: of the sample, year by year
+        self.productivity, self.exits = observed.productivity[rows], observed.exit[rows]
+        self.plant, self.weights = observed.sample.plant[rows], weights[rows]
+        self.n_plants = observed.sample.n_plants
+
         per_year = np.bincount(period)
-        self.periods = periods = np.flatnonzero(per_year)
-        per_year = per_year[periods]
-        self._blocks = (periods.size, int(per_year.max()))
+        self.periods = np.flatnonzero(per_year)
+        per_year = per_year[self.periods]
+        self.year = np.repeat(np.arange(per_year.size), per_year)  #: among ``periods``, by row
+        self._first_rows = per_year.cumsum() - per_year
+        self._blocks = (per_year.size, int(per_year.max()))
+        #: The place of each row among the padded ones.
         self.places = np.flatnonzero(np.arange(per_year.max()) < per_year[:, None])
 
-        years = observed.years
-        self._aggregates = grid.aggregate_weights(
-            years.demand[periods], years.exchange_rate[periods]
-        )
+        aggregates = years.demand[self.periods], years.exchange_rate[self.periods]
+        self._grid, self._aggregates = grid, grid.aggregate_weights(*aggregates)
         productivity = np.zeros(self._blocks)
-        productivity.ravel()[self.places] = observed.productivity[self.rows]
+        productivity.ravel()[self.places] = self.productivity
         self._productivity = grid.productivity.weights(productivity)
-
-        self.plant, self.n_plants = observed.sample.plant[self.rows], observed.sample.n_plants
-        self.year = self.places // self._blocks[1]  #: each row's place among ``periods``
-        self.exits, self.weights = exits, times = observed.exit[self.rows], weights[self.rows]
+        sums = self.productivity @ self.weights, *np.dot(aggregates, self.by_year(self.weights))
+        self.mean_state = np.array(sums) / self.weights.sum()
         self.counts = np.zeros((2, productivity.size))
-        self.counts[EXIT][self.places] = exits * times
-        self.counts[STAY][self.places] = (1 - exits) * times
+        self.counts[EXIT][self.places] = self.exits * self.weights
+        self.counts[STAY][self.places] = (1 - self.exits) * self.weights
+
+    @cached_property
+    def deciles(self) -> Floats:
+        """The nine cuts between the tenths of productivity."""
+        return np.sort(self.productivity)[np.arange(1, 10) * self.rows.size // 10]
 
     def at_rows(self, values: Floats) -> Floats:
         curves = self._grid.curves(values.reshape(-1, values.shape[-1]), self._aggregates)
@@ -65,6 +72,10 @@ class Decisions:
         curves = masses.reshape(-1, *self._blocks).swapaxes(0, 1) @ self._productivity
         grid = curves.reshape(len(curves), -1).T @ self._aggregates
         return grid.reshape(*masses.shape[:-1], np.prod(self._grid.shape))
+
+    def by_year(self, values: Floats) -> Floats:
+        """Add up (..., rows) to (..., years)."""
+        return np.add.reduceat(values, self._first_rows, axis=-1)
 
     def by_plant(self, values: Floats) -> Floats:
         """Add up (columns, rows) to (plants, columns)."""
@@ -86,6 +97,16 @@ class ExitFit:
     #: A row a type: its share of the entrants and of the last year's plants, and then its value of
     #: staying at each state. This is all that the later steps need.
     outlook: Floats
+
+    @cached_property
+    def surprises(self) -> Floats:
+        """Each row's weighted residual in staying."""
+        return self.decisions.weights * (self.exit_probability - self.decisions.exits)
+
+    @cached_property
+    def variances(self) -> Floats:
+        """Each row's weighted binomial variance."""
+        return self.decisions.weights * self.exit_probability * (1 - self.exit_probability)
 
     def linearised(self, nearby: Sequence[LinearModel]) -> Linearised:
         """The fit's derivatives, those in the laws of motion from models at nearby laws."""
@@ -116,21 +137,16 @@ class NplFit(ExitFit):
     fixed: Mapping[str, float]
 
     def linearised(self, nearby: Sequence[LinearModel]) -> Linearised:
-        decisions, choices, probability = self.decisions, self.choices, self.exit_probability
+        decisions, choices = self.decisions, self.choices
         models = (_holding(each, self.fixed) for each in nearby)
         moved = sensitivity(self.model, decisions, choices, models)
         placed, basis = self._placed(), choices.choice_basis[:-1, STAY]
-        inverse = placed.T @ np.linalg.inv(choices.logit.information)
-        steps = inverse @ (
-            choices.design[:-1, 0].take(decisions.places, axis=1) * decisions.weights
-        )
-        shifted = [
-            np.bincount(decisions.year, each) for each in steps * probability * (1 - probability)
-        ]
+        inverse = np.linalg.inv(choices.logit.information) @ placed
+        design = choices.design[:-1, 0].take(decisions.places, axis=1)
         return Linearised(
-            inverse_information=inverse @ placed,
-            influence=decisions.by_plant(steps * (probability - decisions.exits)),
-            by_year=np.transpose(shifted),
+            inverse_information=placed.T @ inverse,
+            influence=decisions.by_plant(design * self.surprises) @ inverse,
+            by_year=decisions.by_year(design * self.variances).T @ inverse,
             by_law=moved.estimates @ placed,
             outlook_by_parameter=_one_type(placed.T @ basis, share=0),
             outlook_by_law=_one_type(moved.choice_values[:, STAY], share=0),

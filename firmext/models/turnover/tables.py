@@ -137,21 +137,20 @@ def _plant_statistics(observed: Observed, described: Sequence[str]) -> Table:
 def _fitted_exit(fit: Estimate) -> dict[str, Table]:
     """Actual and fitted exit, by productivity decile and by year, in the likelihood's rows."""
     decisions, fitted = fit.exit.decisions, fit.exit.exit_probability
-    productivity, weights = fit.observed.productivity[decisions.rows], decisions.weights
+    productivity, weights = decisions.productivity, decisions.weights
 
     def rates(cells: Cells) -> Table:
         actual, model = cells.mean(100 * decisions.exits), cells.mean(100 * fitted)
         return {"rows": cells.rows, "exit_rate": actual, "fitted_exit_rate": model}
 
-    cuts = np.sort(productivity)[np.arange(1, 10) * productivity.size // 10]
-    deciles = Cells((productivity >= cuts[:, None]).sum(axis=0), 10, weights, decisions.plant)
+    decile = (productivity >= decisions.deciles[:, None]).sum(axis=0, dtype=np.int8).astype(np.intp)
+    deciles = Cells(decile, 10, weights, decisions.plant)
     by_decile = {"decile": np.arange(1, 11), "productivity_mean": deciles.mean(productivity)}
 
     years = Cells(decisions.year, decisions.periods.size, weights)
     by_year = {"year": fit.observed.years.label[decisions.periods], **rates(years)}
-    variance = years.mean(weights * fitted * (1 - fitted)).values / years.weight
-    surprise = (by_year["exit_rate"].values - by_year["fitted_exit_rate"].values) / 100
-    gap = surprise / np.sqrt(np.maximum(variance, 1e-300))
+    variance = decisions.by_year(weights * fit.exit.variances)
+    gap = -decisions.by_year(fit.exit.surprises) / np.sqrt(np.maximum(variance, 1e-300))
     by_year["gap_in_std_errors"] = Counted(gap, years.plants)
     return {"exit_by_productivity": by_decile | rates(deciles), "exit_by_year": by_year}
 

@@ -58,11 +58,7 @@ class Uncertainty:
         self.convergence = self._linear.convergence
         self._jacobian = self._derivatives(steps, moving)
 
-        decisions, probability = fit.exit.decisions, fit.exit.exit_probability
-        #: Each row's weighted residual in staying, and each year's binomial variance.
-        self._surprises = decisions.weights * (probability - decisions.exits)
-        variances = decisions.weights * probability * (1 - probability)
-        self._variances = np.bincount(decisions.year, variances) + 1e-300
+        self._variances = fit.exit.decisions.by_year(fit.exit.variances) + 1e-300
         self._gaps = fit.entry_model.data - fit.moments
         self._simulation_noise = 1 + 1 / (fit.options.simulations or np.inf)
         self._effects, self._residuals, self._fitted = self._yearly_shocks()
@@ -184,7 +180,7 @@ class Uncertainty:
         observed, decisions = self._fit.observed, self._fit.exit.decisions
         influence = np.zeros((decisions.n_plants, self._size))
         by_year = (self._linear.by_year.T / self._variances).take(decisions.year, axis=1)
-        through_means = decisions.by_plant(by_year * self._surprises)
+        through_means = decisions.by_plant(by_year * self._fit.exit.surprises)
         influence[:, self._exit] = self._linear.influence - through_means
         law, later = self._fit.laws.productivity, np.flatnonzero(observed.sample.has_lag)
         if law.estimated.any():
@@ -232,7 +228,7 @@ class Uncertainty:
         effects, fitted = np.zeros((self._size, *residuals.shape)), np.ones(6, dtype=np.intp)
 
         years, sd = decisions.periods + history.lead, np.sqrt(self._variances)
-        residuals[0, years] = np.bincount(decisions.year, self._surprises) / sd
+        residuals[0, years] = decisions.by_year(fit.exit.surprises) / sd
         effects[self._exit, 0, years] = self._linear.by_year.T / sd
         fitted[0] = sum(name not in fit.options.fixed for name in PROFIT[1:])
 
@@ -256,13 +252,8 @@ class Uncertainty:
 
 def marginal_effects(fit: Estimate, outlooks: Floats, shift: float = 0.0) -> Floats:
     """For each outlook, the exit rate's derivative in each state, at the sample's mean state."""
-    observed, decisions, step = fit.observed, fit.exit.decisions, 1e-3
-    years, by_year = observed.years, np.bincount(decisions.year, decisions.weights)
-    sums = [
-        observed.productivity[decisions.rows] @ decisions.weights,
-        *(each[decisions.periods] @ by_year for each in (years.demand, years.exchange_rate)),
-    ]
-    points = sums / by_year.sum() + [shift, 0, 0] + step * np.vstack([np.eye(3), -np.eye(3)])
+    step, centre = 1e-3, fit.exit.decisions.mean_state + np.array([shift, 0, 0])
+    points = centre + step * np.vstack([np.eye(3), -np.eye(3)])
     by_type = logistic(-fit.grid.interpolate(outlooks[..., 2:], *points.T))
     rates = 100 * by_type @ fit.exit.shares
     return (rates[:3] - rates[3:]).T / (2 * step)
