@@ -5,6 +5,7 @@ A layout comes from monomials.py, and columns are lists of C-ordered arrays of d
 
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, PyObject_GetBuffer
 from cpython.bytearray cimport PyByteArray_AsString, PyByteArray_FromStringAndSize
+from libc.math cimport NAN
 from libc.stdint cimport int32_t
 
 import numpy as np
@@ -56,6 +57,7 @@ cdef extern from "search.h" nogil:
     void fx_search(fx_law *, int, double, ptrdiff_t, double *, fx_ending *, fx_runner *)
 
 MAX_SLOPES = FX_MAX_SLOPES
+cdef double WILD = 1000  # no elasticity is this large, and far beyond it differences are rounding
 _GOALS = {"root": FX_ROOT, "nls": FX_NLS, "joint": FX_JOINT, "distance": FX_DISTANCE}
 
 
@@ -269,6 +271,7 @@ cdef class Law(_Memory):
         """Search from each row of starts, given that phi is already net of the slopes `origin`.
 
         Return a row a start: steps, residual, the three criteria, persistence, then the slopes.
+        The residual and the criteria are NaN where a search ran wild.
         """
         cdef ptrdiff_t i, j, k = self.c.n_slopes, count = len(starts)
         cdef _Memory memory = _Memory()
@@ -289,5 +292,7 @@ cdef class Law(_Memory):
                     row[2 + j] = ending.trial.criteria[j]
                 for j in range(k):
                     row[6 + j] += zero[j]
+                    if not -WILD < row[6 + j] < WILD:
+                        row[1] = row[2] = row[3] = row[4] = NAN
                 row += 6 + k
         return endings

@@ -8,7 +8,8 @@
 
 import copy
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,8 +27,7 @@ from firmext.models.production.wooldridge import Wooldridge
 from firmext.records import Floats
 
 
-@dataclass(frozen=True)
-class Point:
+class Point(NamedTuple):
     """Where the steps ended."""
 
     #: The first step's, the second stage's slopes, and GNR's constant and controls.
@@ -197,8 +197,8 @@ class Estimator:
 
 def _known_product(matrix: Floats, vector: Floats) -> Floats:
     """Where a search broke down, only what rests on it is NaN."""
-    if not math.isnan(vector @ vector):
-        return matrix @ vector
+    if not math.isnan(vector.dot(vector)):
+        return matrix.dot(vector)
     return np.where(np.abs(matrix) @ np.isnan(vector), np.nan, matrix @ np.nan_to_num(vector))
 
 

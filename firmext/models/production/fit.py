@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from firmext.errors import EstimationError
-from firmext.estimation.convergence import require_converged, unconverged
+from firmext.estimation.convergence import unconverged
 from firmext.estimation.covariance import Covariance
 from firmext.estimation.gmm import inverse_root
 from firmext.estimation.two_step import EarlierStep, two_step
@@ -153,9 +153,9 @@ class Fit:
     def solve_again(self, weights: Floats) -> Floats:
         """The parameters under other weights. Raises ``EstimationError`` if a step fails."""
         point, second = self.estimator.solve(weights, self.point), self.estimator.second
-        if unconverged(point.convergence) == [SEARCH] and second and second.goal == "root":
-            raise EstimationError(NO_ROOT)
-        require_converged(point.convergence)
+        if stuck := unconverged(point.convergence):
+            no_root = stuck[0] == SEARCH and second and second.goal == "root"
+            raise EstimationError(NO_ROOT if no_root else f"The {stuck[0]} did not converge.")
         return point.parameters
 
     def resampled(self, weights: Weights, generator: np.random.Generator) -> Floats:

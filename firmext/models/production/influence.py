@@ -106,66 +106,70 @@ class _Law:
         return [np.vstack(sums), *(np.sum(each, axis=0) for each in zip(*jacobians, strict=True))]
 
     def _linearised(self, rows: slice) -> list[Floats]:
-        """Rows enter only through their inputs, so a few differences give every derivative."""
-        estimator, second, slope = self._estimator, self._second, self._second.basis.derivatives[-1]
-        inputs = np.zeros((4 + 2 * len(self._laws), rows.stop - rows.start))
-        inputs[:4] = _stacked(self._inputs, rows)
-        here = self._equations(rows, inputs)
-        to_survival, to_before, to_now, to_shock, *to_laws = (
-            (self._equations(rows, inputs + nudge[:, None]) - here) / _NUDGE
-            for nudge in _NUDGE * np.eye(len(inputs))
+        """Rows enter only through their four inputs, so four differences give the derivatives."""
+        estimator, second, weights = self._estimator, self._second, self.paired[rows]
+        inputs, terms = _stacked(self._inputs, rows), _stacked(second.terms, rows)
+        lagged = np.roll(terms, 1, axis=1)
+        here = self._equations(rows, inputs, lagged)
+        to_survival, to_before, to_now, to_shock = (
+            (self._equations(rows, inputs + nudge[:, None], lagged) - here) / _NUDGE
+            for nudge in _NUDGE * np.eye(4)
         )
         to_omega = to_now + np.roll(to_before, -1, axis=1)
         levels = estimator.levels[:, rows]  # productivity is orthogonal to these in every row
         to_omega[: len(levels)] = levels * self._weights[rows]
         here[: len(levels)] = to_omega[: len(levels)] * self._omega[rows]
 
-        jacobian = [
-            -to_omega @ _stacked(second.terms, rows).T,
-            -to_now @ _stacked(second.shifters, rows).T,
-            -to_omega @ levels.T,
-        ]
+        # The value of g acts as minus this year's productivity, and that of h as minus the shock.
+        # Their slopes enter only the persistence, and the lagged terms of least squares.
         basis = self._basis(inputs).T
-        for to_value, to_slope in zip(to_laws[::2], to_laws[1::2], strict=True):
-            jacobian.append(to_value @ basis + to_slope @ basis @ slope)
+        slopes = basis @ second.basis.derivatives[-1] * weights[:, None]
+        to_laws = [-each @ basis for each in (to_now, to_shock)[: len(self._laws)]]
+        to_laws[0][-self.n_statistics] += slopes.sum(axis=0)
+        innovation = inputs[2] - basis @ self._laws[0]
+        if second.goal == "joint":
+            to_laws[0][: len(terms)] -= lagged * (innovation + inputs[3]) @ slopes
+        elif second.goal == "nls":
+            rest = inputs[3] - basis @ self._laws[1]
+            to_laws[0][: len(terms)] -= lagged * (innovation + rest) @ slopes
+            to_laws[1][: len(terms)] -= lagged * innovation @ slopes
+            to_laws[1][-self.n_statistics :] = 0
+        to_shifters = -to_now @ _stacked(second.shifters, rows).T
+        jacobian = np.hstack([-to_omega @ terms.T, to_shifters, -to_omega @ levels.T, *to_laws])
+
         to_first = estimator.first.responses(self._first, rows, to_omega, to_shock)
         to_probit = np.empty(0)
         if estimator.survival and self._probit is not None:
             derivatives = estimator.survival.derivatives(self._probit, rows) / self._survival_sd
             to_probit = np.roll(to_survival, -1, axis=1) @ derivatives.T
-        return [here, np.hstack(jacobian), to_first, to_probit]
+        return [here, jacobian, to_first, to_probit]
 
     def _basis(self, inputs: Floats) -> Floats:
         plan = self._second.basis
         return plan.terms(list(inputs[2 - plan.n_variables : 2]))
 
-    def _equations(self, rows: slice, inputs: Floats) -> Floats:
-        """Each row's weighted equations: room for the controls', the slopes', the laws', and the
-        statistics. Inputs after the first four are added to each law's value and to its slope.
-        """
-        second, basis, (now, shock) = self._second, self._basis(inputs), inputs[2:4]
-        loadings = [
-            each for law in self._laws for each in (law, second.basis.derivatives[-1] @ law)
-        ]
-        expected, persistence, *of_shock = np.array(loadings) @ basis + inputs[4:]
-        innovation = now - expected
+    def _equations(self, rows: slice, inputs: Floats, lagged: Floats) -> Floats:
+        """By row: room for the controls' equations, then the slopes', the laws', the statistics."""
+        second, basis, (now, shock) = self._second, self._basis(inputs), inputs[2:]
+        slope, g, h = second.basis.derivatives[-1], self._laws[0], self._laws[-1]
+        innovation, persistence = now - g @ basis, slope @ g @ basis
         both = innovation + shock
         residuals = [both if self._with_shock else innovation]
         if second.goal == "root":
             moments = _stacked(second.instruments, rows) * residuals[0]
-        else:  # least squares: the criterion's derivatives in this year's productivity and last's
+        else:  # least squares: the criterion's derivatives in this year's terms and in last year's
             to_now, to_before = both, -persistence * both
             if second.goal == "nls":  # g follows the slopes, which h allows for
-                residuals.append(shock - of_shock[0])
-                to_now = both - of_shock[0]
-                to_before = -persistence * to_now - of_shock[1] * innovation
+                residuals.append(shock - h @ basis)
+                to_now = innovation + residuals[1]
+                to_before = -persistence * to_now - slope @ h @ basis * innovation
             moments = _stacked([*second.terms, *second.shifters], rows) * to_now
-            moments[: len(second.terms)] += np.roll(_stacked(second.terms, rows), 1, 1) * to_before
+            moments[: len(lagged)] += lagged * to_before
         controls = np.zeros((len(self._estimator.levels), now.size))
-        statistics = [persistence, innovation**2, _stacked(self._tested, rows) * both]
-        equations = np.vstack([controls, moments, *(basis * x for x in residuals), *statistics])
-        equations *= self.paired[rows]
-        return equations
+        statistics = [[persistence, innovation**2], _stacked(self._tested, rows) * both]
+        found = np.concatenate([controls, moments, *(basis * x for x in residuals), *statistics])
+        found *= self.paired[rows]
+        return found
 
 
 def _stacked(columns: list[Floats], rows: slice) -> Floats:

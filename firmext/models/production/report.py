@@ -37,9 +37,9 @@ def report(fit: Fit, inference: Inference, warnings: list[str]) -> ProductionRes
     behind["markup"] = sample.n_plants
 
     def on_frame(values: Floats, name: str) -> pd.Series:
-        spread = np.full(len(panel._index), np.nan)
-        spread[fit.rows[: values.size]] = values
-        return pd.Series(spread, panel._index, name=name)
+        column = np.full(len(panel._index), np.nan)
+        column[fit.rows[: values.size]] = values
+        return pd.Series(column, panel._index, name=name)
 
     values = fit.productivity(fit.parameters, weights, False)
     productivity, anticipated, r_squared = on_frame(values, "productivity"), None, None
@@ -122,8 +122,8 @@ def _table(
     errors = covariance.errors
     if bounds is None:
         bounds = values + np.outer([-1, 1], errors * covariance.quantiles())
-    spread = np.where(errors < _ROUNDING, np.nan, np.vstack([errors, bounds]))  # all is fixed
-    return pd.DataFrame(np.vstack([values, spread]).T, pd.Index(names, name="of"), _COLUMNS)
+    cells = np.where(errors < _ROUNDING, np.nan, np.vstack([errors, bounds]))  # all is fixed
+    return pd.DataFrame(np.vstack([values, cells]).T, pd.Index(names, name="of"), _COLUMNS)
 
 
 def _scale(fit: Fit, values: Floats) -> Floats:

@@ -17,7 +17,7 @@ from firmext.models.production import _kernels
 from firmext.models.production.monomials import centred, layout, standardised
 from firmext.models.production.specification import Options, Roles
 from firmext.models.production.variables import Variables
-from firmext.records import Bools, Floats, Ints
+from firmext.records import Floats, Ints
 
 #: The columns of a search's endings, as the kernel returns them.
 STEPS, RESIDUAL, NLS, JOINT, DISTANCE, PERSISTENCE = range(6)
@@ -30,7 +30,6 @@ _VALUE_ADDED_STARTS = (0.2, 0.5, 0.8, 1.1, 1.4), (0.1, 0.3, 0.5), (0,)
 _GROSS_STARTS = (0.1, 0.2, 0.3, 0.45), (0.05, 0.15, 0.3, 0.45), (0.3, 0.45, 0.6, 0.7, 0.8)
 _SAME_POINT = 1e-5  # or the square root of a tolerance above the default
 _ALL_OF_OUTPUT = 0.9  # at a root with the proxy's elasticity above this, productivity is its price
-_WILD = 1000  # no elasticity is this large, and far beyond it differences are rounding error
 _MOST_MONOMIALS = 2000  # beyond this, a pass over the rows for each trial is the cheaper way
 
 
@@ -136,9 +135,9 @@ class SecondStage:
         """
         for starts in attempts:
             endings = self._search(law, self.goal, starts)
-            found = endings[(endings[:, RESIDUAL] < self._options.tol) & _tame(endings)]
+            found = endings.compress(endings[:, RESIDUAL] < self._options.tol, axis=0)
             if len(found):
-                found = found[self._order(found, floor)] if len(found) > 1 else found
+                found = found.take(self._order(found, floor), 0) if len(found) > 1 else found
                 return Solution(found[0], found)
         return Solution(self._lowest(endings), found)
 
@@ -178,14 +177,10 @@ class SecondStage:
 
     def _lowest(self, endings: Floats) -> Floats:
         """The best of searches that all failed. Its slopes are NaN if all broke down."""
-        sound = endings[np.isfinite(endings[:, self.criterion]) & _tame(endings)]
+        sound = endings[np.isfinite(endings[:, self.criterion])]
         if len(sound):
             return sound[sound[:, self.criterion].argmin()]
         return np.where(np.arange(endings.shape[1]) == STEPS, 0, np.nan)
-
-
-def _tame(endings: Floats) -> Bools:
-    return np.abs(endings[:, SLOPES]).max(axis=1) < _WILD
 
 
 def _product(columns: dict[str, Floats], term: tuple[str, ...]) -> Floats:
