@@ -33,7 +33,13 @@ _WITH_SHOCK = ("with_shock", "exporter_premium")  # the averages that no fitted 
 _PERCENTILES = [10, 25, 75, 90]
 _MOST_DRIFT = 2.0  # of the typical cost share between years, before it looks like inflation
 _ENOUGH_FOR_A_SHARE = 20  # plants in a year
+_CLEAR_DRIFT = 3  # standard errors of the trend
 _ABSURD = 30.0  # no typical markup is this large, or this small a fraction
+_DRIFTING = (
+    "The first stage takes a trend for shocks, which would make markups drift, so here each shock "
+    "is measured from its period's mean. That trend may also bias the elasticity, and with it the "
+    "level of markups. Give the fit time_effects=True."
+)
 
 
 class Markups(Result):
@@ -43,7 +49,8 @@ class Markups(Result):
     and ``cost_weighted`` aggregates; the ``trend`` in the mean log markup and the
     ``aggregate_trend`` in the log of the sales-weighted one, each per period; and any
     ``exporter_premium``, in logs. Every error carries that of the production function. The trends
-    do not take a period's mean residual in the first stage for a shock.
+    do not take a period's mean residual in the first stage for a shock. Nor does anything else, if
+    those means drift.
 
     Attributes
     ----------
@@ -131,9 +138,9 @@ class Markups(Result):
 
 
 class _Rows(Pooled):
-    """The plant-years that have a markup."""
+    """The plant-years that have a markup. Shocks may be ``centred`` in each group and year."""
 
-    def __init__(self, fits: Fits, panel: Panel, columns: dict[str, Any]) -> None:
+    def __init__(self, fits: Fits, panel: Panel, columns: dict[str, Any], centred: bool) -> None:
         self.input, money = columns["input"], [columns["revenue"], columns["cost"]]
         super().__init__(fits, select(panel, money, filter(None, [columns["exporter"]])))
         found = self._gathered(lambda fit: list(self._parts(fit, fit.parameters)))
@@ -144,6 +151,9 @@ class _Rows(Pooled):
         self.revenue, self.cost = (self.sample[name] for name in money)
         self.cell = self.group * self.periods.size + self.period  #: of one group and year
         self.with_shock = self._elasticity * self.revenue / self.cost
+        self._mean_shock = means(shock, self.counts, self.cell) if centred else None
+        if self._mean_shock:
+            shock -= self._mean_shock.values[self.cell]
         self.markup = self.with_shock / np.exp(shock)
 
     def covariance(self, averages: dict[str, Averages], linked: list[Link]) -> Covariance:
@@ -152,10 +162,13 @@ class _Rows(Pooled):
         influence = np.zeros((self.sample.n_plants, ends[-1]))
         outside = Covariance(np.zeros((ends[-1],) * 2), "")
         for link in linked:
-            start = self.sample.plant[link.rows] * ends[-1]
-            for each, first in zip(averages.values(), ends, strict=False):
-                cells = start + first + each.cell[link.rows]
-                np.add.at(influence.reshape(-1), cells, each.influence[link.rows])
+            rows, cell = link.rows, self.cell[link.rows]
+            for (name, each), first in zip(averages.items(), ends, strict=False):
+                own = each.influence[rows]
+                if (mean := self._mean_shock) and name not in _WITH_SHOCK:
+                    own += mean.influence[rows] * np.bincount(cell, each.derivative[rows])[cell]
+                places = self.sample.plant[rows] * ends[-1] + first + each.cell[rows]
+                np.add.at(influence.reshape(-1), places, own)
             response = np.transpose(list(self._responses(averages, link)))
             outside = outside.plus(
                 link.carry(link.fit.influence.on_parameters, response, influence)
@@ -171,6 +184,9 @@ class _Rows(Pooled):
         """The averages' derivatives in each of the production function's parameters."""
         for derivatives in link.fit.derivatives(partial(self._parts, link.fit)):
             of_elasticity, of_shock = derivatives.take(link.at, axis=1)
+            if self._mean_shock:
+                cell = self.cell[link.rows]
+                of_shock -= means(of_shock, self.counts[link.rows], cell).values[cell]
             relative, found = of_elasticity / self._elasticity[link.rows], []
             for name, each in averages.items():
                 moved = relative if name in _WITH_SHOCK else relative - of_shock
@@ -186,9 +202,12 @@ class _Rows(Pooled):
         return np.array([elasticity, shocks])
 
 
-def markups(fits: Fits, panel: Panel, columns: dict[str, Any], min_plants: int) -> Markups:
+def markups(
+    fits: Fits, panel: Panel, columns: dict[str, Any], min_plants: int, centred: bool = False
+) -> Markups:
+    """By the formula; but if the shocks would make markups drift, again with them ``centred``."""
     columns, warnings = _checked(columns, fits.each[0])
-    rows, exporter = _Rows(fits, panel, columns), columns["exporter"]
+    rows, exporter = _Rows(fits, panel, columns, centred), columns["exporter"]
     sample, markup, counts = rows.sample, rows.markup, rows.counts
     period, index = rows.period, rows.index
     averages = {
@@ -202,15 +221,18 @@ def markups(fits: Fits, panel: Panel, columns: dict[str, Any], min_plants: int) 
     if exporter:
         averages["exporter_premium"] = _premium(rows, exporter)
     warnings += _check_money(rows, averages["overall"].values[0], columns)
+    warnings += [Diagnostic("drifting_shocks", _DRIFTING)] * centred
     covariance = rows.covariance(averages, rows.links)
     plants = np.bincount(period)
     behind = [plants, *map(rows.plants_behind, (rows.revenue, rows.cost))]
     # The summary rests only on years that may be shown, or it would give the others away.
     shown, times = np.array(behind) >= MIN_PLANTS, (rows.periods - rows.periods[0]) / sample.step
     names, estimates, errors = _summary(averages, covariance, times, shown)
-    if "trend" in names:
-        gaps = averages["mean_log"].values - averages["with_shock"].values
-        warnings += _check_drift(gaps, times, shown[0], errors.errors[names.index("trend")])
+    if "trend" in names and not centred:
+        corrections = averages["mean_log"].values - averages["with_shock"].values
+        drift = np.polyfit(times[shown[0]], corrections[shown[0]], 1)[0]
+        if abs(drift) > _CLEAR_DRIFT * errors.errors[names.index("trend")] + 1e-9:
+            return markups(fits, panel, columns, min_plants, centred=True)
     of_estimates = np.full(len(names), sample.n_plants)
     if exporter:
         sides = sample[exporter] > 0, sample[exporter] <= 0
@@ -301,17 +323,6 @@ def _check_money(rows: _Rows, median: float, columns: dict[str, Any]) -> list[st
         f"If only one of {both} is deflated, the trend is that of prices: give both as nominal."
     )
     return [Diagnostic("mixed_money", text)]
-
-
-def _check_drift(gaps: Floats, times: Floats, shown: Bools, error: float) -> list[str]:
-    """The ``gaps`` are what the correction for shocks adds to each period's mean log markup."""
-    drift = np.polyfit(times[shown], gaps[shown], 1)[0]
-    text = (
-        f"The first stage takes a trend for shocks, which adds {drift:+.3f} a period to the log "
-        "markups of by_row, the yearly tables and the figure. The estimates trend and "
-        "aggregate_trend are free of that. To free the rest, give the fit time_effects=True."
-    )
-    return [Diagnostic("drifting_shocks", text)] * bool(abs(drift) > 3 * error + 1e-9)
 
 
 def _premium(rows: _Rows, name: str) -> Averages:

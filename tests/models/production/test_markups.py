@@ -59,7 +59,9 @@ def test_a_trend_that_the_first_stage_takes_for_shocks_is_not_one_of_markups():
     with pytest.warns(fx.FirmextWarning, match="takes a trend for shocks"):
         result = markups_of(frame, {"method": "lp"})
     cured = markups_of(frame, {"method": "lp", "time_effects": True})
-    assert np.log(result.frame["median"]).diff().mean() < -0.03
+    by_year = np.log(result.by_row).groupby(frame["year"]).mean()
+    for logs in (by_year, np.log(result.frame["median"])):
+        assert logs.diff().mean() == pytest.approx(0.01, abs=0.005)
     assert abs(result.params["trend"] - 0.01) < 3 * result.std_errors["trend"] < 0.01
     trends = ["trend", "aggregate_trend"]
     assert_allclose(result.params[trends], cured.params[trends], atol=0.002)
