@@ -58,7 +58,7 @@ class Pooled:
         for number, link in enumerate(self.links):
             self.group[link.rows[link.at < len(link.fit.sample)]] = number
 
-    def _gathered(self, read: Callable[[Fit], Sequence[Floats]]) -> Floats:
+    def gathered(self, read: Callable[[Fit], Sequence[Floats]]) -> Floats:
         """Some columns of the fits' rows, on the sample's. They are NaN in any other row."""
         parts = [np.take(read(link.fit), link.at, axis=1, mode="clip") for link in self.links]
         found = np.empty((len(parts[0]), len(self.sample)))

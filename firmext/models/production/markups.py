@@ -26,6 +26,7 @@ from firmext.models.production.averages import Averages, means, medians, quantil
 from firmext.models.production.fit import Fit
 from firmext.models.production.link import Fits, Link, Pooled
 from firmext.models.production.specification import Roles
+from firmext.models.production.variables import is_net_of_proxy
 from firmext.records import PLANT_DATA, Bools, Floats, Ints
 
 _AVERAGES = ["median", "sales_weighted", "cost_weighted"]
@@ -143,7 +144,7 @@ class _Rows(Pooled):
     def __init__(self, fits: Fits, panel: Panel, columns: dict[str, Any], centred: bool) -> None:
         self.input, money = columns["input"], [columns["revenue"], columns["cost"]]
         super().__init__(fits, select(panel, money, filter(None, [columns["exporter"]])))
-        found = self._gathered(lambda fit: list(self._parts(fit, fit.parameters)))
+        found = self.gathered(lambda fit: list(self._parts(fit, fit.parameters)))
         faults = {f"{name} is not positive": self.sample[name] <= 0 for name in money}
         faults[f"its elasticity of {self.input} is not positive"] = found[0] <= 0
         self._elasticity, shock = found[:, self._keep(faults, "Check cost= and revenue=.")]
@@ -314,6 +315,16 @@ def _check_money(rows: _Rows, median: float, columns: dict[str, Any]) -> list[st
             f"Most markups are above {_ABSURD:.0f} or below 1/{_ABSURD:.0f}, so {both} are not the "
             "input's cost and the revenue in one unit of money. Give both as nominal levels."
         )
+    variables = rows.links[0].fit.variables
+    if variables.proxy and not variables.roles.gross:
+        name = str(variables.roles.proxy)
+        output, proxy = rows.gathered(lambda fit: [fit.variables.output, fit.variables.proxy[name]])
+        if is_net_of_proxy(output, proxy, np.log(rows.revenue), rows.cell):
+            raise DataError(
+                f"revenue={columns['revenue']!r} looks like gross revenue: it follows output plus "
+                f"{name!r}, and not output alone. An elasticity of value added needs nominal value "
+                "added as the revenue, or markups come out too high."
+            )
     shares = means(rows.cost / rows.revenue, rows.counts, rows.period, of_logs=True).values
     shares = shares[np.bincount(rows.period) >= _ENOUGH_FOR_A_SHARE]
     if not shares.size or np.ptp(shares) < np.log(_MOST_DRIFT):

@@ -121,7 +121,7 @@ class _Industries(Pooled):
         value_added, self.elasticity = options["value_added"], options["demand_elasticity"]
         sample = select(panel, [value_added] if value_added else [])
         super().__init__(fits, sample)
-        logs = self._gathered(
+        logs = self.gathered(
             lambda f: [f.variables.output, *(f.variables.inputs[n] for n in names)]
         )
         faults, industry = {}, self.group

@@ -4,11 +4,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from firmext.data import Panel, Sample, select
 from firmext.disclosure import MIN_PLANTS, count_plants
 from firmext.errors import DataError, Diagnostic, SpecificationError
 from firmext.models.production import _kernels
+from firmext.models.production.averages import means
 from firmext.models.production.monomials import centred, layout, monomials, standardised
 from firmext.models.production.specification import WITH_LAW, Options, Roles
 from firmext.records import Floats, Ints
@@ -16,6 +18,7 @@ from firmext.records import Floats, Ints
 _BEYOND_ANY_LOG = 200
 _LARGE_FOR_A_LOG = 40
 _SKEWED = 3
+_SAME_MONEY = math.log(9)  # logs further apart than this are taken to be in different units
 
 
 class Technology:
@@ -115,6 +118,7 @@ def read_data(panel: Panel, roles: Roles, options: Options) -> Data:
         _require_several_markets(sample, roles.demand)
     for name in share:
         _require_log_share(name, sample[name])
+        _require_gross_output(sample, roles, name)
     if codes := [name for name in options.fixed if name in sample.levels]:
         raise SpecificationError(
             f"fixed= cannot hold {codes[0]!r}, which has a dummy for each code."
@@ -225,6 +229,28 @@ def _require_log_share(name: str, values: Floats) -> None:
             f"implies a share {'above one' if typical >= 1 else 'under 1%'}. {mend}The two "
             "must be in the same money: both nominal, and in the same unit."
         )
+
+
+def _require_gross_output(sample: Sample, roles: Roles, share: str) -> None:
+    proxy = sample[str(roles.proxy)]
+    if is_net_of_proxy(sample[roles.output], proxy, proxy - sample[share], sample.year):
+        raise DataError(
+            f"{roles.output!r} looks like value added: the revenue in share={share!r} follows it "
+            f"plus {roles.proxy!r}, and not it alone. Give gross output, or remove share=."
+        )
+
+
+def is_net_of_proxy(output: Floats, proxy: Floats, revenue: Floats, year: Ints) -> bool:
+    """Whether, within years, revenue is far closer to output plus the proxy than to output.
+
+    All three are logs. Prices may differ by year, so revenue may be nominal and the others real.
+    """
+    period, equal = pd.factorize(year)[0], np.ones(year.size)
+    alone, summed = (
+        np.abs(gap - means(gap, equal, period).values[period]).mean()
+        for gap in (revenue - output, revenue - np.logaddexp(output, proxy))
+    )
+    return summed < alone / 2 and abs(np.mean(proxy - output)) < _SAME_MONEY
 
 
 def _require_lags(sample: Sample, method: str) -> None:

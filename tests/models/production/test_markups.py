@@ -185,3 +185,18 @@ def test_a_saved_result_gives_markups_and_they_are_saved_without_plants(frame, t
     assert loaded.summary() == expected.summary()
     pd.testing.assert_frame_equal(loaded.frame, expected.frame)
     loaded.figures()["by_year"].savefig(io.BytesIO(), format="png")
+
+
+def test_gross_revenue_is_refused_after_a_fit_on_value_added(frame):
+    sales = (frame["revenue"] + np.exp(frame["materials"])) * 1.1 ** frame["year"]
+    with pytest.raises(fx.DataError, match="revenue='sales' looks like gross revenue"):
+        markups_of(frame.assign(sales=sales), revenue="sales")
+
+
+@pytest.mark.parametrize("price_sd", [0, 0.1])
+def test_a_share_of_revenue_is_refused_with_value_added(price_sd):
+    frame = gross_producers(0, plants=200, price_sd=price_sd).query("share < -0.05")
+    frame = frame.assign(added=frame["output"] + np.log1p(-np.exp(frame["share"])))
+    assert gross_model(frame).fit().converged
+    with pytest.raises(fx.DataError, match="'added' looks like value added"):
+        gross_model(frame, output="added").fit()
