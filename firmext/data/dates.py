@@ -188,14 +188,14 @@ def from_text(
         parsed.append(date)
     single = [each for each in parsed if isinstance(each, _Unsettled) and len(each.numbers) == 1]
     double = [each for each in parsed if isinstance(each, _Unsettled) and len(each.numbers) == 2]
-    unit, place, doubt = _unit_of(single, names, length), _place_of_month(double), ""
+    unit, place, ambiguity = _unit_of(single, names, length), _place_of_month(double), ""
     if unit is None:
-        doubt = (
+        ambiguity = (
             "The numbers after its years may be months, quarters or half-years. Say which, with "
             "frequency='month', 'quarter' or 'half'."
         )
     elif place is None:
-        doubt = (
+        ambiguity = (
             "No date shows whether the day or the month comes first. Say which, as in "
             "time_format='%d/%m/%Y' or '%m/%d/%Y'."
         )
@@ -210,7 +210,7 @@ def from_text(
             return Date(date.year, (numbers[0] - 1) * unit + 1, 1, unit)
         return Date(date.year, numbers[place], numbers[1 - place], DAY)
 
-    return list(map(settled, parsed)), doubt
+    return list(map(settled, parsed)), ambiguity
 
 
 def names_a_part_of_a_year(name: str) -> bool:

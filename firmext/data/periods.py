@@ -137,7 +137,7 @@ def read_periods(
             written = dates.from_numbers(numbers, step)
         if numbers is not None and written is None:
             return numbers.astype(np.intp)[codes], _of_numbers(numbers, months, subject)
-        found, doubt = dates.from_text(written or cells, list(map(str, time)), months)
+        found, ambiguity = dates.from_text(written or cells, list(map(str, time)), months)
     except dates.Unreadable as fault:
         cell, row = cells[fault.position], int(np.argmax(codes == fault.position))
         shown = cell if numbers is not None else f"the text {cell!r}"
@@ -149,8 +149,8 @@ def read_periods(
     first = np.datetime64(str(_EPOCH), "M") + (YEAR * (year - _EPOCH) + month - 1)
     days = first.astype("datetime64[D]") + (day - 1)
     earlier, later = _successive(codes, days, plant)
-    if doubt and (year[earlier] == year[later]).any():
-        raise DataError(f"Column {subject} can be read in two ways. {doubt}")
+    if ambiguity and (year[earlier] == year[later]).any():
+        raise DataError(f"Column {subject} can be read in two ways. {ambiguity}")
     longest, apart = int(length.max()), (days[later] - days[earlier]).astype(np.int64)
     if months is None and longest != DAY and (as_written or not earlier.size):
         months = longest

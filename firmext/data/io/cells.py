@@ -179,7 +179,7 @@ class Cells:
         odd = list(filterfalse(str.isdigit, self.written))
         words = [cell for cell in odd if not cell.endswith(".0")]
         lone = words[:1] if 10 * len(words) < len(self.written) else []
-        doubts = {
+        warnings = {
             "Different plants may have merged: {} with an exponent, which a spreadsheet has "
             "rounded. Export the ids again, as text.": filter(_ROUNDED.fullmatch, odd),
             "Different plants may have merged: {} that looks like a missing value, among numbers. "
@@ -189,7 +189,7 @@ class Cells:
             "A sum of other rows may count as a plant: {} that means a total. If such rows add up "
             "the others, remove them.": filter(TOTAL.fullmatch, odd),
         }
-        for message, cells in doubts.items():
+        for message, cells in warnings.items():
             if cell := next(cells, None):
                 warn(message.format(f"column {self.name!r} has an id at row {row(cell)}"))
         first: dict[str, str] = {}

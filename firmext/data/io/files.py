@@ -24,7 +24,8 @@ MOST_COLUMNS = 50_000
 MOST_CELLS = 1_000_000_000
 MOST_BYTES = 16 * 2**30
 
-_USUAL = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_WIDE = ("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
+_USUAL = ("ascii", "utf-8", "utf-8-sig", *_WIDE, "cp1252")
 _OTHER_SCRIPTS = (
     *("cp1251", "koi8-r", "cp1253", "cp1255", "cp1256"),  # Cyrillic twice, Greek, Hebrew, Arabic
     *("cp874", "cp932", "euc-jp", "cp949", "gbk", "big5"),  # Thai, Japanese twice, Korean, Chinese
@@ -131,14 +132,16 @@ def _likeliest_encoding(data: bytes) -> str:
     """Ask chardet, which weighs only the start of what it is given, and mistakes lone accents."""
     import chardet
 
-    sample = data[: 100 * _SAMPLE]
-    if not re.search(rb"[\0-\x08]", sample):  # UTF-16, or no text, has no lines or words
+    sample = data
+    if not re.search(rb"[\0-\x08]", data[:4096].rstrip(b"\0")):  # else it is UTF-16, or no text
         lines = islice(filterfalse(bytes.isascii, io.BytesIO(data)), _SAMPLE)
         words = filterfalse(bytes.isascii, re.split(rb"[\s,;]", b" ".join(lines)))
         sample = b" ".join([*dict.fromkeys(words), b""])
     is_foreign = bool(_FOREIGN_WORD.search(sample))
     candidates = _USUAL + _OTHER_SCRIPTS * is_foreign
-    encoding = chardet.detect(sample, include_encodings=candidates, compat_names=False)["encoding"]
+    encoding = chardet.detect(
+        sample, max_bytes=len(sample) + 1, include_encodings=candidates, compat_names=False
+    )["encoding"]
     if encoding is None:
         raise DataError(
             "The file is not text, nor in a format that firmext knows. Save it as CSV, Excel, "

@@ -28,9 +28,10 @@ def table(*cells, separator=";", key=False):
 SAVED = {
     **{
         name: CLEAN.encode(name)
-        for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
+        for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "utf-32-le", "cp1252")
     },
     "separate accents": unicodedata.normalize("NFD", CLEAN),
+    "padding": CLEAN.encode("cp1252") + bytes(500),
     "Windows lines": CLEAN.replace("\n", "\r\n"),
     "old Mac lines": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
