@@ -135,14 +135,14 @@ def on_grid(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Floats:
             f"{name} has shape {array.shape}, which could belong to more than one state of the "
             f"grid, {shape}. Give it an axis for each state, as in x[:, None] or x[None, :]."
         )
-    spread = np.empty(shape)
+    full = np.empty(shape)
     try:
-        spread[...] = array
+        full[...] = array
     except ValueError:
         raise SpecificationError(
             f"{name} has shape {array.shape}, which does not fit the grid, {shape}."
         ) from None
-    return spread.ravel()
+    return full.ravel()
 
 
 def _check_payoffs(payoffs: list[Floats], shape: tuple[int, ...]) -> None:

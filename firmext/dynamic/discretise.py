@@ -38,9 +38,9 @@ def tauchen(grid: ArrayLike, means: ArrayLike, sd: float) -> Floats:
     >>> grid = np.linspace(-3, 3, 15)
     >>> matrix = fx.dynamic.tauchen(grid, 0.8 * grid, sd=0.5)
     """
-    points, spread = increasing("grid", grid), checks.positive("sd", sd)
-    announce(stickiness("this state", points, spread))
-    return cell_masses(points, checks.finite_floats("means", means), spread)
+    points, sd = increasing("grid", grid), checks.positive("sd", sd)
+    announce(stickiness("this state", points, sd))
+    return cell_masses(points, checks.finite_floats("means", means), sd)
 
 
 def gauss_hermite(grid: ArrayLike, means: ArrayLike, sd: float, *, nodes: int = 15) -> Floats:

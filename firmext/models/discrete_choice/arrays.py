@@ -23,7 +23,6 @@ from firmext.models.discrete_choice.economy import DynamicEconomy
 from firmext.models.discrete_choice.estimate import ChoiceOptions, Choices
 from firmext.models.discrete_choice.laws import DECLARED
 from firmext.models.discrete_choice.model import ChoiceModel
-from firmext.models.discrete_choice.observed import History
 from firmext.models.discrete_choice.result import DiscreteChoiceResult
 from firmext.models.discrete_choice.structure import PayoffBasis
 from firmext.records import ArrayInput, Floats
@@ -155,14 +154,15 @@ class DiscreteChoice(ChoiceModel):
         return self._run(locals())
 
     def _prepare(self, panel: Panel, options: ChoiceOptions) -> Choices:
-        data = self._whole if panel is self._panel and not options.weights else None
-        data = data or self._read(panel, options.weights)
+        data = self._whole
+        if panel is not self._panel or options.weights:
+            data = self._read(panel, options.weights)
         return replace(data, economy=data.economy._with(discount=options.discount))
 
     def _read(self, panel: Panel, weights: str | None = None) -> Choices:
-        grid = self._economy._structure.grid
-        history = History.read(panel, grid, {name: name for name in grid.points}, _CODES)
-        return Choices.of(self._economy, history, DECLARED, {}, weights)
+        sources = {name: name for name in self._economy._structure.grid.points}
+        options = ChoiceOptions(laws=DECLARED, weights=weights, cov_type="sandwich")
+        return Choices.read(self._economy, panel, sources, options, _CODES)
 
 
 def _economy(
@@ -193,11 +193,11 @@ def _economy(
         )
     size = math.prod(shape)  # the estimators hold several arrays as large as the payoffs
     require_room(f"A grid of {size:,} states", 6 * (len(payoffs) + 1) * len(motions) * size)
-    terms = np.empty((len(payoffs), len(motions), *shape))
-    for term, (name, row) in zip(terms, by_choice.items(), strict=True):
+    basis = np.empty((len(payoffs), len(motions), *shape))
+    for own, (name, row) in zip(basis, by_choice.items(), strict=True):
         for j, each in enumerate(row):
             label = f"payoffs[{name!r}][{j}]"
-            term[j] = on_grid(label, checks.finite_floats(label, each), shape).reshape(shape)
+            own[j] = on_grid(label, checks.finite_floats(label, each), shape).reshape(shape)
     points = _axes(axes, shape, states)
     chains = {
         name: Markov(
@@ -207,14 +207,13 @@ def _economy(
         )
         for i, (name, knots) in enumerate(zip(states, points, strict=True))
     }
-    runs = np.flatnonzero(np.diff([False, *(each is None for each in motions), False])).reshape(
-        -1, 2
-    )
+    ending = [False, *(each is None for each in motions), False]
+    runs = np.flatnonzero(np.diff(ending)).reshape(-1, 2)  # of choices that end the problem
     ends = " + ".join(f"({first} <= {choice} < {after})" for first, after in runs)
     return DynamicEconomy(
         choices={choice: range(len(motions))},
         states=chains,
-        payoff=PayoffBasis(names=tuple(payoffs), basis=terms),
+        payoff=PayoffBasis(names=tuple(payoffs), basis=basis),
         parameters=dict.fromkeys(payoffs, 0.0),
         discount=0.95,
         ends=ends or None,

@@ -94,9 +94,8 @@ def paths(
     names = [*new.expected, *(["plants"] if grid.ends.any() else [])]
     parts = [x[:, : len(names)] for x in np.broadcast_arrays(ours, theirs, ours - theirs)]
     columns = [name + end for end in ("", "_benchmark", "_change") for name in names]
-    return pd.DataFrame(
-        np.hstack(parts), pd.RangeIndex(1, years + 1, name="year"), columns
-    ), records
+    index = pd.RangeIndex(1, years + 1, name="year")
+    return pd.DataFrame(np.hstack(parts), index, columns), records
 
 
 def _means(

@@ -95,8 +95,8 @@ def _reporting(found: ChoiceEstimate, errors: Floats) -> Floats:
 
 
 def _earlier_steps(found: ChoiceEstimate, effect: Floats) -> Iterator[EarlierStep]:
-    data, weights, history = found.data, found.weights, found.data.observed.history
-    if not (found.laws or history.stages):
+    data, weights, observed = found.data, found.weights, found.data.observed
+    if not (found.laws or observed.stages):
         return
     plan, point = found.plan, found.maximum.values
 
@@ -113,7 +113,7 @@ def _earlier_steps(found: ChoiceEstimate, effect: Floats) -> Iterator[EarlierSte
         return outcome(data.under([moved]), [moved if x is law else x for x in found.laws])
 
     def on_productivity(name: str, directions: Floats, move: Floats) -> Floats:
-        other = data.on({name: history.values[name] + directions @ move})
+        other = data.on({name: observed.values[name] + directions @ move})
         laws = other.fit_laws(weights.by_row)
         return outcome(other.under(laws), laws)
 
@@ -125,19 +125,17 @@ def _earlier_steps(found: ChoiceEstimate, effect: Floats) -> Iterator[EarlierSte
         words = "with the fitted laws" if law is found.laws[0] else ""
         derivatives = response(partial(under_law, law), law.values, errors, centre)
         yield EarlierStep(derivatives, influence, replace(outside, description=words))
-    for name, result in history.stages.items():
-        step: Any = production.carried_error(result, history.whole)
-        sizes = 0.1 * history.now[name].std() / (np.abs(step.response).max(axis=0) + 1e-100)
+    for name, result in observed.stages.items():
+        step: Any = production.carried_error(result, observed.whole)
+        sizes = 0.1 * observed.now[name].std() / (np.abs(step.response).max(axis=0) + 1e-100)
         moved = partial(on_productivity, name, step.response)
         by_row = np.zeros((weights.plant.size, sizes.size))
-        by_row[data.sample.first_rows] = step.influence[history.plants]
-        others = np.delete(step.influence, history.plants, axis=0)
-        outside = Covariance(
-            step.outside.matrix + others.T @ others, "with the production function"
-        )
-        yield EarlierStep(
-            response(moved, 0 * sizes, sizes, centre), _by_unit(found, by_row), outside
-        )
+        by_row[data.sample.first_rows] = step.influence[observed.plants]
+        others = np.delete(step.influence, observed.plants, axis=0)
+        matrix = step.outside.matrix + others.T @ others
+        outside = Covariance(matrix, "with the production function")
+        derivatives = response(moved, 0 * sizes, sizes, centre)
+        yield EarlierStep(derivatives, _by_unit(found, by_row), outside)
 
 
 def _from_periods(found: ChoiceEstimate, influence: Floats) -> Covariance | None:

@@ -30,12 +30,10 @@ class SampleDistribution(Record):
     @classmethod
     def of(cls, observed: Observed, weights: Floats) -> Self:
         """``weights`` are (types, rows). Cells with too few plants follow the margins."""
-        grid, values, shape = observed.grid, observed.history.now, _cells(observed.grid)
+        grid, values, shape = observed.grid, observed.now, _cells(observed.grid)
         discrete = [x for x, state in grid.states.items() if not isinstance(state, AR1)]
-        cell, size = np.zeros_like(observed.chosen), math.prod(shape)
-        for name in discrete:
-            cell = cell * grid.points[name].size + observed.nearest[name]
-        few = count_plants(observed.history.sample.plant, cell, size=size) < MIN_PLANTS
+        cell, size = observed.flat(discrete), math.prod(shape)
+        few = count_plants(observed.sample.plant, cell, size=size) < MIN_PLANTS
         rows, weights = weights.sum(axis=0), weights / weights.sum(axis=1, keepdims=True)
 
         def total(amounts: Floats | float) -> Floats:

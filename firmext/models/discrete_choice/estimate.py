@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from firmext import checks
+from firmext.data import Panel
 from firmext.dynamic.states import Markov
 from firmext.errors import EstimationError, SpecificationError
 from firmext.estimation.convergence import Convergence, require_converged
@@ -28,7 +29,7 @@ from firmext.models.discrete_choice.economy import SHARE, DynamicEconomy
 from firmext.models.discrete_choice.laws import Law
 from firmext.models.discrete_choice.likelihood import ChoiceLikelihood, PseudoLikelihood
 from firmext.models.discrete_choice.linear import LinearMaximum
-from firmext.models.discrete_choice.observed import History, Observed
+from firmext.models.discrete_choice.observed import Observed
 from firmext.records import Floats, Ints
 
 METHODS = {
@@ -69,52 +70,50 @@ class Choices:
     held: dict[str, set[str]]  #: for each law that is fitted, those of its values that are given
 
     @classmethod
-    def of(
+    def read(
         cls,
         economy: DynamicEconomy,
-        history: History,
-        given: Any,
-        fixed: Mapping[str, float],
-        weighted_by: str | None,
+        panel: Panel,
+        sources: Mapping[str, Any],
+        options: ChoiceOptions,
+        advice: str = "",
     ) -> Choices:
+        """``sources`` are the columns by name. ``advice`` is for a value that is not declared."""
         if economy.shocks == "none":
             raise SpecificationError(
                 "Without shocks the choices have no likelihood. Fit by simulated moments: give "
                 "moments=, a function from a panel to its moments."
             )
-        weights = Weights.of(history.sample, weighted_by).by_row
-        states, held = laws.given_laws(economy.states, given, fixed)
-        if economy.transitions:
-            held = {}
+        states, held = laws.given_laws(economy.states, options.laws, options.fixed)
+        economy = economy._with(states=states)
+        observed = Observed.read(panel, economy._structure.grid, sources, advice)
+        weights = Weights.of(observed.sample, options.weights).by_row
         # An AR(1)'s values are among the parameters, so they come before a chain's cells.
-        held = dict(sorted(held.items(), key=lambda each: isinstance(states[each[0]], Markov)))
-        for name in held:
-            states[name] = laws.ready_to_fit(
-                name, states[name], history, economy._structure.grid.points
-            )
-        grid = economy._with(states=states)._structure.grid
+        order = [] if economy.transitions else sorted(held, key=lambda x: type(states[x]) is Markov)
+        held = {name: held[name] for name in order}
+        states |= {name: laws.ready_to_fit(name, states[name], observed) for name in held}
+        observed = replace(observed, grid=economy._with(states=states)._structure.grid)
         for name in states:
-            law = laws.fit_law(name, grid, history, held[name], weights) if name in held else None
-            state = laws.first_fit(name, grid, history, law)
-            states[name] = laws.with_initial(name, state, grid, history, weights)
+            law = laws.fit_law(name, observed, held[name], weights) if name in held else None
+            state = laws.first_fit(name, observed, law)
+            states[name] = laws.with_initial(name, state, observed, weights)
         fitted = economy._with(states=states, refusal=None, warnings=())
-        return cls(fitted, Observed(history, fitted._structure.grid), held)
+        return cls(fitted, replace(observed, grid=fitted._structure.grid), held)
 
     @property
     def sample(self) -> Any:
-        return self.observed.history.sample
+        return self.observed.sample
 
     def compared_moves(self) -> list[Comparison]:
         """The given laws beside the panel's moves. It refuses those that cannot be."""
         observed = self.observed
         if observed.moves is None:
             given = [name for name in observed.grid.states if name not in self.held]
-            observed.moves = laws.check_moves(observed.grid, observed.history, given)
+            observed.moves = laws.check_moves(observed, given)
         return observed.moves
 
     def fit_laws(self, weights: Floats) -> list[Law]:
-        grid, history = self.observed.grid, self.observed.history
-        return [laws.fit_law(x, grid, history, held, weights) for x, held in self.held.items()]
+        return [laws.fit_law(x, self.observed, held, weights) for x, held in self.held.items()]
 
     def under(self, fitted: Sequence[Law]) -> Choices:
         """The same rows and grid, under other laws."""
@@ -126,9 +125,8 @@ class Choices:
 
     def on(self, changed: Mapping[str, Floats]) -> Choices:
         """The same grid, with other values of some states in the panel's rows."""
-        history = self.observed.history
-        history = replace(history, values={**history.values, **changed})
-        return replace(self, observed=Observed(history, self.observed.grid))
+        values = {**self.observed.values, **changed}
+        return replace(self, observed=replace(self.observed, values=values))
 
 
 class Plan:
@@ -285,9 +283,8 @@ def _maximum(
 
     def from_every_start(likelihood: Likelihood) -> tuple[Maximum, pd.DataFrame | None]:
         if near is not None:
-            return search(
-                plan.mixed(likelihood, exact.observed), start=near, max_iter=max_iter
-            ), None
+            mixed = plan.mixed(likelihood, exact.observed)
+            return search(mixed, start=near, max_iter=max_iter), None
         traits = exact.observed.first_states()
         found = maximise_types(
             likelihood, options, varying=plan.varying, covariates=traits, weights=weights
@@ -312,8 +309,8 @@ def _maximum(
 
 def resampler(whole: ChoiceEstimate) -> Resampler:
     """A draw of the bootstrap fits any production function and every law again."""
-    history, best = whole.data.observed.history, whole.maximum
-    stages = {x: production.resampler(y, history.whole, True) for x, y in history.stages.items()}
+    observed, best = whole.data.observed, whole.maximum
+    stages = {x: production.resampler(y, observed.whole, True) for x, y in observed.stages.items()}
     near = dict(zip(best.names, best.values.tolist(), strict=True))
     return partial(_estimate_again, whole.data, whole.plan.options, whole.weights, near, stages)
 
@@ -328,9 +325,8 @@ def _estimate_again(
     generator: np.random.Generator,
 ) -> Floats:
     if stages:
-        history = data.observed.history
-        counts = np.ones(history.whole.n_plants)
-        counts[history.plants] = weights.of_plants / sampling.of_plants
+        counts = np.ones(data.observed.whole.n_plants)
+        counts[data.observed.plants] = weights.of_plants / sampling.of_plants
         data = data.on({name: stage(counts) for name, stage in stages.items()})
     fitted = [law.redrawn(generator) for law in data.fit_laws(weights.by_row)]
     found = estimate(data.under(fitted), options, weights, fitted, near)

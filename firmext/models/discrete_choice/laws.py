@@ -18,7 +18,7 @@ from firmext.estimation.covariance import Covariance, normal_draw
 from firmext.estimation.misfit import Comparison, compare_mean
 from firmext.estimation.processes import AR1Law
 from firmext.models.discrete_choice.distribution import smoothed_shares
-from firmext.models.discrete_choice.observed import History, alternative_of
+from firmext.models.discrete_choice.observed import Observed
 from firmext.records import Floats, Ints
 
 MOST_CELLS = 1_000  #: of a fitted chain: each costs a solution, for the standard errors
@@ -93,52 +93,40 @@ def given_laws(
     return states, held
 
 
-def ready_to_fit(name: str, state: Any, history: History, points: Mapping[str, Floats]) -> State:
+def ready_to_fit(name: str, state: Any, observed: Observed) -> State:
     """The state, marked as common if it has one value a period; and if a chain, with a matrix."""
-    year, values = history.sample.year - history.sample.year.min(), history.now[name]
+    year, values = observed.sample.year - observed.sample.year.min(), observed.now[name]
     one = np.empty(year.max() + 1)
     one[year] = values
     common = np.array_equal(one[year], values) and year.size > np.unique(year).size
-    if state.common and not common and history.sample.n_plants > 1:
+    if state.common and not common and observed.sample.n_plants > 1:
         raise DataError(
             f"{name} is declared common to all plants, but they differ within a period."
         )
     if isinstance(state, Markov) and state.matrix is None:
-        sizes = [points[x].size for x in (*state.given, name)]
+        sizes = [observed.grid.points[x].size for x in (*state.given, name)]
         state = replace(state, matrix=np.broadcast_to(np.eye(sizes[-1]), (*sizes, sizes[-1])))
     return replace(state, common=common or state.common)
 
 
-def fit_law(name: str, grid: Grid, history: History, held: Collection[str], weights: Floats) -> Law:
-    state = grid.states[name]
-    if isinstance(state, AR1):
-        return _autoregression(name, state, grid, history, held, weights)
-    assert isinstance(state, Markov)
-    if any(map(grid.is_continuous, (name, *state.given))):
-        raise SpecificationError(
-            f"A chain cannot be fitted between its points. Keep its matrix with laws=[{name!r}]."
-        )
-    return _chain(name, state, grid, history, weights)
-
-
-def _autoregression(
-    name: str, state: AR1, grid: Grid, history: History, held: Collection[str], weights: Floats
-) -> Law:
-    keys, known = tuple(state.law), {key: state.law[key] for key in held}
+def fit_law(name: str, observed: Observed, held: Collection[str], weights: Floats) -> Law:
+    state = observed.grid.states[name]
+    if isinstance(state, Markov):
+        return _chain(name, state, observed, weights)
+    assert isinstance(state, AR1)
+    keys, known, grid = tuple(state.law), {key: state.law[key] for key in held}, observed.grid
     shared: dict[str, Any] = {"names": keys, "what": f"the law of {name}", "known": known}
-    free, fitted = (
-        np.flatnonzero([x not in held for x in keys]),
-        tuple(x for x in keys if x not in held),
-    )
+    free = [k for k, key in enumerate(keys) if key not in held]
+    fitted = tuple(keys[k] for k in free)
     if state.common:
         names = name, *grid.parents[name]
-        series = {x: _by_period(history, x, not state.shifters) for x in names}
+        series = {x: _by_period(observed, x, not state.shifters) for x in names}
         shifters = [each(series) + 0 * series[name] for each in grid.shifters[name]]
         law = AR1Law.fit(series[name], shifters=shifters, **shared)
         covariance = replace(law.covariance, matrix=law.covariance.matrix[np.ix_(free, free)])
         return Law(name, False, fitted, law.values[free], covariance=covariance)
-    now, before = history.now[name], history.before[name]
-    shifters = [each(history.before) + 0 * before for each in grid.shifters[name]]
+    now, before = observed.now[name], observed.before[name]
+    shifters = [each(observed.before) + 0 * before for each in grid.shifters[name]]
     law = AR1Law.from_pairs(now, before, shifters=shifters, weights=weights, **shared)
     if not law.sd > 1e-9 * np.abs(now).max():
         raise EstimationError(f"{name} moves without any shock, so it is no AR(1) state.")
@@ -146,11 +134,11 @@ def _autoregression(
     return Law(name, False, fitted, law.values[free], influence)
 
 
-def _by_period(history: History, name: str, longer: bool) -> Floats:
+def _by_period(observed: Observed, name: str, longer: bool) -> Floats:
     """A common state's series: with ``longer``, over all periods of the table that it came from."""
-    whole = history.whole
-    joined = whole.history(history.columns[name]) if longer and name in history.columns else None
-    year, values = whole.year, history.values[name]
+    whole = observed.whole
+    joined = whole.history(observed.columns[name]) if longer and name in observed.columns else None
+    year, values = whole.year, observed.values[name]
     if joined is not None:
         on_step = (joined.index.to_numpy() - year.min()) % whole.step == 0
         year, values = joined.index.to_numpy()[on_step], joined.to_numpy()[on_step]
@@ -159,24 +147,26 @@ def _by_period(history: History, name: str, longer: bool) -> Floats:
     return series
 
 
-def _moves(name: str, given: Collection[str], grid: Grid, history: History) -> tuple[Ints, Ints]:
+def _moves(name: str, given: Collection[str], observed: Observed) -> tuple[Ints, Ints]:
     """The rows that show a chain's move, and the flat index of each move in its matrix."""
-    befores = {x: history.before[x] for x in (*given, name)}
-    rows = np.flatnonzero(~np.isnan(sum(befores.values())))
-    index = [grid.nearest(x, values[rows]) for x, values in befores.items()]
-    sizes = tuple(grid.points[x].size for x in (*befores, name))
-    return rows, np.ravel_multi_index((*index, grid.nearest(name, history.now[name][rows])), sizes)
+    rows = np.flatnonzero(~np.isnan(sum(observed.before[x] for x in (*given, name))))
+    origin = observed.flat((*given, name), before=True)
+    return rows, (origin * observed.grid.points[name].size + observed.nearest[name])[rows]
 
 
-def _chain(name: str, state: Markov, grid: Grid, history: History, weights: Floats) -> Law:
+def _chain(name: str, state: Markov, observed: Observed, weights: Floats) -> Law:
     """Frequencies, in the matrix's rows that enough plants show. Others stay as declared."""
-    rows, cell = _moves(name, state.given, grid, history)
-    matrix, size = np.asarray(state.matrix), grid.points[name].size
+    if any(map(observed.grid.is_continuous, (name, *state.given))):
+        raise SpecificationError(
+            f"A chain cannot be fitted between its points. Keep its matrix with laws=[{name!r}]."
+        )
+    rows, cell = _moves(name, state.given, observed)
+    matrix, size = np.asarray(state.matrix), np.size(state.values)
     if state.common:
-        once = np.unique(history.sample.year[rows], return_index=True)[1]
+        once = np.unique(observed.sample.year[rows], return_index=True)[1]
         rows, cell, weights = rows[once], cell[once], np.ones(weights.size)
     else:
-        enough = count_plants(history.sample.plant[rows], cell // size)[cell // size] >= MIN_PLANTS
+        enough = count_plants(observed.sample.plant[rows], cell // size)[cell // size] >= MIN_PLANTS
         rows, cell = rows[enough], cell[enough]
     cells, column = np.unique(cell, return_inverse=True)
     if not 0 < cells.size <= MOST_CELLS:
@@ -190,42 +180,39 @@ def _chain(name: str, state: Markov, grid: Grid, history: History, weights: Floa
         values = np.bincount(column, weights) / totals[origin]
         shares = np.nan_to_num(weights / totals[cell // size])
     values = np.where(np.isnan(values), matrix.flat[cells], values)
-    sparse, count = scipy.sparse.csr_array, len(history.sample)
+    sparse, count = scipy.sparse.csr_array, len(observed.sample)
     seen = sparse((shares, (rows, column)), shape=(count, cells.size))
     left = sparse((shares, (rows, cell // size)), shape=(count, totals.size))
     influence = seen - left @ sparse((values, (origin, np.arange(cells.size))))
     keys = tuple(map(str, cells))
     if not state.common:
         return Law(name, True, keys, values, influence)
-    words = f"with the error in the law of {name}"
-    return Law(
-        name, True, keys, values, None, Covariance((influence.T @ influence).toarray(), words)
-    )
+    error = Covariance((influence.T @ influence).toarray(), f"with the error in the law of {name}")
+    return Law(name, True, keys, values, covariance=error)
 
 
-def first_fit(name: str, grid: Grid, history: History, law: Law | None) -> State:
+def first_fit(name: str, observed: Observed, law: Law | None) -> State:
     """A state with its fitted law, on a grid that holds the data and where the law leads."""
-    state, found = grid.states[name], dict(zip(law.keys, law.values, strict=True)) if law else {}
+    state = observed.grid.states[name]
+    found = dict(zip(law.keys, law.values, strict=True)) if law else {}
     if not isinstance(state, AR1):
         return state._with_law(found) if isinstance(state, Markov) and found else state
-    low, high = float(history.now[name].min()), float(history.now[name].max())
-    fitted = replace(state, bounds=state.bounds or (0, 1))._with_law(
-        found
-    )  # a unit root needs some
+    low, high = float(observed.now[name].min()), float(observed.now[name].max())
+    fitted = replace(state, bounds=(0, 1))._with_law(found)  # a unit root must have some bounds
     if state.bounds:
         return fitted._over(*state.bounds)
     room = (high - low) / 2 + 4 * fitted.sd
     reach = low - fitted.sd, high + fitted.sd
     if abs(fitted.persistence) < 1:
-        terms = zip(fitted.shifters.values(), grid.shifters[name], strict=True)
-        reach = fitted._range(np.atleast_1d(sum(b * each(history.now) for b, each in terms)))
+        effects = zip(fitted.shifters.values(), observed.grid.shifters[name], strict=True)
+        reach = fitted._range(np.atleast_1d(sum(b * each(observed.now) for b, each in effects)))
     ends = np.clip(reach[0], low - room, low), np.clip(reach[1], high, high + room)
     return fitted._over(*outward(*ends))
 
 
-def with_initial(name: str, state: State, grid: Grid, history: History, weights: Floats) -> State:
+def with_initial(name: str, state: State, observed: Observed, weights: Floats) -> State:
     """Start new plants as the panel's entrants, or else its first rows, unless that is declared."""
-    whole, values = history.whole, history.values[name]
+    grid, whole, values = observed.grid, observed.whole, observed.values[name]
     if state.initial is not None or (grid.horizon and not isinstance(state, Constant)):
         return state
     entrants = np.flatnonzero(whole.entry == 1)
@@ -233,29 +220,32 @@ def with_initial(name: str, state: State, grid: Grid, history: History, weights:
     if (rows := rows[~np.isnan(values[rows])]).size < _FEWEST:
         return state
     by_plant = np.ones(whole.n_plants)  # the mean weight, for one that has no row in the sample
-    by_plant[history.plants] = weights[history.sample.first_rows]
+    by_plant[observed.plants] = weights[observed.sample.first_rows]
     values, weights = values[rows], by_plant[whole.plant[rows]]
     if isinstance(state, AR1):
         mean = np.average(values, weights=weights)
-        return replace(state, initial=(mean, np.cov(values, aweights=weights, ddof=0) ** 0.5))
+        variance = np.average((values - mean) ** 2, weights=weights)
+        return replace(state, initial=(mean, variance**0.5))
     index = grid.nearest(name, values)
     plants = np.bincount(index, minlength=grid.points[name].size)
     return replace(state, initial=smoothed_shares(index, plants, weights))
 
 
-def check_moves(grid: Grid, history: History, given: Collection[str]) -> list[Comparison]:
+def check_moves(observed: Observed, given: Collection[str]) -> list[Comparison]:
     """Refuse moves that the ``given`` laws rule out, or are far from."""
-    _refuse_impossible(grid, history, given)
-    _refuse_strays(grid, history)
+    _refuse_impossible(observed, given)
+    _refuse_strays(observed)
+    grid = observed.grid
     names = [
         x for x in given if isinstance(grid.states[x], AR1 | Markov) and grid.points[x].size > 1
     ]
-    rows = np.flatnonzero(~np.isnan(sum(history.before.values())))
+    rows = np.flatnonzero(~np.isnan(sum(observed.before.values())))
     if not names or not rows.size or grid.n_alternatives * (rows.size + grid.size) > _MOST_COMPARED:
         return []
-    before = {name: each[rows] for name, each in history.before.items()}
-    now = np.array([history.now[name][rows] for name in names])
-    made, plant, whole = alternative_of(grid, before), history.sample.plant[rows], grid.everywhere()
+    before = {name: each[rows] for name, each in observed.before.items()}
+    now = np.array([observed.now[name][rows] for name in names])
+    made, plant = observed.flat(grid.choices, before=True)[rows], observed.sample.plant[rows]
+    whole = grid.everywhere()
     levels = np.array([np.broadcast_to(whole.variables[x][0, 0], grid.shape) for x in names])
     expected = grid.at(before).read(grid.moves.expect(levels)[:, :, None])
     surprises = (now[:, None] - expected)[:, made, np.arange(rows.size)]
@@ -264,9 +254,9 @@ def check_moves(grid: Grid, history: History, given: Collection[str]) -> list[Co
     _refuse_swapped(grid, losses, made, names)
     found = []
     for name, surprise, value, size in zip(names, surprises, now, sd, strict=True):
-        if name in grid.common or not (spread := before[name].std()) > 0:
+        if name in grid.common or not (overall := before[name].std()) > 0:
             continue
-        tolerance = max(size / 2, spread / 10)
+        tolerance = max(size / 2, overall / 10)
         for j in np.flatnonzero(abs(np.bincount(made, surprise)) > tolerance * np.bincount(made)):
             gap = compare_mean("", surprise, 0.0, plant, where=made == j, tolerance=tolerance)
             if gap.gross:
@@ -275,7 +265,7 @@ def check_moves(grid: Grid, history: History, given: Collection[str]) -> list[Co
                     f"{'higher' if gap.data > 0 else 'lower'} than its law says, so the panel's "
                     f"moves are not the model's. Check the law, and when a row is recorded.{_KNOWN}"
                 )
-        place = (before[name] - before[name].mean()) / spread**2
+        place = (before[name] - before[name].mean()) / overall**2
         label = f"persistence of {name}"
         found.append(compare_mean(label, place * value, place * (value - surprise), plant))
     return found
@@ -285,27 +275,26 @@ def _described(grid: Grid, alternative: Any) -> str:
     return ", ".join(f"{name} = {x[alternative]:g}" for name, x in grid.alternatives.items())
 
 
-def _refuse_impossible(grid: Grid, history: History, given: Collection[str]) -> None:
-    now, before = history.now, history.before
-    follows = ~np.isnan(before[next(iter(grid.choices))])
-    if grid.ends.any() and (ended := follows & grid.ends[alternative_of(grid, before)]).any():
+def _refuse_impossible(observed: Observed, given: Collection[str]) -> None:
+    grid, now, before = observed.grid, observed.now, observed.before
+    follows = observed.whole.has_lag[observed.kept]
+    if (ended := follows & grid.ends[observed.flat(grid.choices, before=True)]).any():
         raise RowError(
             f"A plant has a row after a choice that ends the problem, at "
-            f"{history.locate(next(iter(grid.choices)), ended)} (such rows: {ended.sum():,}). That "
-            f"choice belongs in its last row, and a plant that comes back needs a new id.{_KNOWN}"
+            f"{observed.locate(next(iter(grid.choices)), ended)} (such rows: {ended.sum():,}). "
+            "That choice belongs in its last row, and a plant that comes back needs a new id."
+            + _KNOWN
         )
     for name, state in grid.states.items():
         wrong, why = np.zeros(follows.size, dtype=bool), "a constant cannot change"
         if isinstance(state, Constant):
             wrong = np.abs(now[name] - before[name]) > 1e-6 * np.abs(grid.points[name]).max()
         elif isinstance(state, Lagged):
-            wrong = follows & (
-                grid.nearest(name, now[name]) != grid.nearest(name, before[state.choice])
-            )
+            wrong = follows & (observed.nearest[name] != observed.flat([state.choice], before=True))
             why = f"it must equal the last period's {state.choice}"
         elif isinstance(state, Markov) and name in given and state.matrix is not None:
             if not any(map(grid.is_continuous, (name, *state.given))):
-                rows, cell = _moves(name, state.given, grid, history)
+                rows, cell = _moves(name, state.given, observed)
                 wrong[rows] = np.asarray(state.matrix).flat[cell] == 0
             why = "its law gives that move no probability"
         if wrong.any():
@@ -313,24 +302,24 @@ def _refuse_impossible(grid: Grid, history: History, given: Collection[str]) -> 
             after = ", ".join(f"{x} = {before[x][row]:g}" for x in grid.choices)
             raise RowError(
                 f"The panel has impossible moves of {name} ({wrong.sum():,} of {follows.sum():,}). "
-                f"At {history.locate(name, wrong)} it went from {before[name][row]:g} to "
+                f"At {observed.locate(name, wrong)} it went from {before[name][row]:g} to "
                 f"{now[name][row]:g} after {after}, but {why}. Check that the transitions are in "
                 "the choices' order, and that a row holds the state before its choice acts."
                 + _KNOWN
             )
 
 
-def _refuse_strays(grid: Grid, history: History) -> None:
+def _refuse_strays(observed: Observed) -> None:
     """One code for a missing value, such as -99, can take a fitted persistence to zero."""
-    for name, state in grid.states.items():
+    for name, state in observed.grid.states.items():
         if not isinstance(state, AR1) or state.common:
             continue
-        values = history.values[name]  # a row that is left out still starts a move
+        values = observed.values[name]  # a row that is left out still starts a move
         low, middle, high = np.nanquantile(values, [0.05, 0.5, 0.95])
         squares = np.nan_to_num(values - middle) ** 2
         stray = squares > (_STRAY_DISTANCE * (high - low)) ** 2
         if high > low and squares[stray].sum() > _STRAY_SHARE * squares.sum():
-            place = history.whole.locate(history.columns.get(name, name), stray)
+            place = observed.whole.locate(observed.columns.get(name, name), stray)
             raise RowError(
                 f"{name} is {values[stray][0]:g} at {place}, where 90% of rows lie from {low:.3g} "
                 f"to {high:.3g}. Such rows ({stray.sum():,}) hold over a third of its variance, "

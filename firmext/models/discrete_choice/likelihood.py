@@ -76,7 +76,7 @@ class ChoiceLikelihood(Likelihood):
         logliks, scores = self.by_row(at, values)
         if self.factors is not None:
             logliks, scores = logliks * self.factors, scores * self.factors
-        first = self.observed.history.sample.first_rows
+        first = self.observed.sample.first_rows
         summed = np.zeros((first.size, values.size))
         summed[:, self._places] = np.add.reduceat(scores, first, axis=1).T
         return np.add.reduceat(logliks, first), summed
@@ -101,7 +101,7 @@ class ChoiceLikelihood(Likelihood):
         chosen, choice = self.observed.chosen, next(iter(self.structure.grid.choices))
         closed = np.isneginf(self.expansion(values).values[chosen, np.arange(chosen.size)])
         if closed.any():
-            where = self.observed.history.locate(choice, closed)
+            where = self.observed.locate(choice, closed)
             raise RowError(
                 f"A plant makes a choice that the model closes to it, at {where} (such rows: "
                 f"{closed.sum():,}). Open it with available=, or leave those rows out with where()."
@@ -139,7 +139,7 @@ class ChoiceLikelihood(Likelihood):
                 start[0] += np.tensordot((values - near.point)[self._places], start[1:], 1)
         try:
             payoff, derivatives = structure.payoffs(named, observed.where, self.free)
-            solved = structure.solve(named, self.free, observed.first, start)
+            solved = structure.solve(named, self.free, observed.first_period, start)
         except SpecificationError as error:  # at these values only: the search must step back
             raise EstimationError(str(error)) from None
         if not solved.convergence.converged:

@@ -30,7 +30,7 @@ class Cells:
 
     def __init__(self, observed: Observed, weights: Floats) -> None:
         self.observed, self._grid = observed, observed.grid
-        state = np.ravel_multi_index(tuple(observed.nearest.values()), self._grid.shape)
+        state = observed.flat(self._grid.states)
         self._pooled = not self._grid.splines.axes and self._grid.size <= state.size
         self.cell = state if self._pooled else np.arange(state.size)
         #: (alternatives, states), and the same by cell.

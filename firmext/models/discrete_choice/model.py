@@ -19,7 +19,6 @@ from firmext.models.discrete_choice.covariance import covariance
 from firmext.models.discrete_choice.economy import DynamicEconomy
 from firmext.models.discrete_choice.estimate import ChoiceOptions, Choices, estimate, resampler
 from firmext.models.discrete_choice.moments import Moments
-from firmext.models.discrete_choice.observed import History
 from firmext.models.discrete_choice.report import report
 from firmext.models.discrete_choice.result import DiscreteChoiceResult, DynamicMomentsResult
 from firmext.models.production import ProductionResult
@@ -190,8 +189,7 @@ class DynamicModel(ChoiceModel):
     def _prepare(self, panel: Panel, options: ChoiceOptions) -> Choices | Moments:
         if options.moments is not None:
             return Moments(self._economy, panel, self._sources, options)
-        history = History.read(panel, self._economy._structure.grid, self._sources)
-        return Choices.of(self._economy, history, options.laws, options.fixed, options.weights)
+        return Choices.read(self._economy, panel, self._sources, options)
 
     @classmethod
     def _fit_simulated(

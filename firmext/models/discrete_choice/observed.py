@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from firmext.data import Panel, Sample, columns, select
 from firmext.disclosure import count_plants
-from firmext.dynamic.grid import PERIOD, Grid
+from firmext.dynamic.grid import PERIOD, Grid, Where
 from firmext.dynamic.states import Lagged
 from firmext.errors import RowError, concerning
 from firmext.estimation.misfit import Comparison
@@ -20,16 +20,22 @@ from firmext.models.production import ProductionResult
 from firmext.records import Bools, Floats, Ints
 
 
-@dataclass(frozen=True)
-class History:
-    """Rows whose choices and states are all known, and the period before each."""
+@dataclass
+class Observed:
+    """Rows whose choices and states are all known, and the period before each.
 
+    Their places on ``grid`` serve any grid with the same points, whatever its laws.
+    """
+
+    grid: Grid
     whole: Sample  #: with the rows whose state is not known, such as each plant's first
     values: dict[str, Floats]  #: by name, on ``whole``
     kept: Bools
     sample: Sample
     columns: dict[str, str]  #: by name, for those that were read from one
     stages: dict[str, ProductionResult]  #: by name, for the states that are a productivity
+    #: How the given laws fit the moves, once that is checked.
+    moves: list[Comparison] | None = field(default=None, init=False)
 
     @classmethod
     def read(
@@ -38,7 +44,7 @@ class History:
         grid: Grid,
         sources: Mapping[str, str | ProductionResult],
         advice: str = "",
-    ) -> History:
+    ) -> Observed:
         stages = {name: x for name, x in sources.items() if isinstance(x, ProductionResult)}
         lags = {name: x.choice for name, x in grid.states.items() if isinstance(x, Lagged)}
         named = {x: str(sources.get(x, x)) for x in grid.points if x not in stages}
@@ -66,7 +72,7 @@ class History:
             faults[f"the last period's {choice} is not known"] = np.isnan(values[name])
         kept = ~np.any([np.zeros(len(whole), dtype=bool), *faults.values()], axis=0)
         sample = whole.without(faults, advice="A lagged choice needs consecutive periods.")
-        return cls(whole, values, kept, sample, named, stages)
+        return cls(grid, whole, values, kept, sample, named, stages)
 
     @cached_property
     def now(self) -> dict[str, Floats]:
@@ -75,10 +81,33 @@ class History:
     @cached_property
     def before(self) -> dict[str, Floats]:
         """NaN where the plant has no row a period earlier."""
-        follows = self.whole.has_lag
-        return {
-            x: np.where(follows, np.roll(v, 1), np.nan)[self.kept] for x, v in self.values.items()
-        }
+        follows, above = self.whole.has_lag[self.kept], np.flatnonzero(self.kept) - 1
+        return {name: np.where(follows, each[above], np.nan) for name, each in self.values.items()}
+
+    @cached_property
+    def nearest(self) -> dict[str, Ints]:
+        """For each choice and state, the index of the point that is nearest to each row."""
+        return {name: self.grid.nearest(name, each) for name, each in self.now.items()}
+
+    @cached_property
+    def chosen(self) -> Ints:
+        return self.flat(self.grid.choices)
+
+    @cached_property
+    def first_period(self) -> int:
+        return int(self.now[PERIOD].min()) if self.grid.horizon else 1
+
+    @cached_property
+    def where(self) -> Where:
+        return self.grid.at(self.now, self.first_period)
+
+    def flat(self, names: Iterable[str], *, before: bool = False) -> Ints:
+        """Each row's flat index on the axes of these choices or states; or its last period's."""
+        index = np.zeros(len(self.sample), dtype=np.intp)
+        for name in names:
+            own = self.grid.nearest(name, self.before[name]) if before else self.nearest[name]
+            index = index * self.grid.points[name].size + own
+        return index
 
     @property
     def plants(self) -> Ints:
@@ -94,32 +123,11 @@ class History:
     def locate(self, name: str, faulty: Bools) -> str:
         return self.sample.locate(self.columns.get(name, name), faulty)
 
-
-def alternative_of(grid: Grid, values: Mapping[str, Floats]) -> Ints:
-    codes = tuple(grid.nearest(name, values[name]) for name in grid.choices)
-    return np.ravel_multi_index(codes, tuple(each.size for each in grid.choices.values()))
-
-
-class Observed:
-    """The rows on a grid. It serves any grid with the same points, whatever its laws."""
-
-    def __init__(self, history: History, grid: Grid) -> None:
-        self.history, self.grid, now = history, grid, history.now
-        self.chosen = alternative_of(grid, now)
-        self.first = int(now[PERIOD].min()) if grid.horizon else 1
-        self.where = grid.at(now, self.first)
-        self.moves: list[Comparison] | None = None  #: the given laws' fit, once it is checked
-
-    @cached_property
-    def nearest(self) -> dict[str, Ints]:
-        """For each state, the index of the point that is nearest to each row."""
-        return {name: self.grid.nearest(name, self.history.now[name]) for name in self.grid.states}
-
     @cached_property
     def plants_at(self) -> dict[str, Ints]:
         """For each state, the plants that are ever nearest to each point."""
-        plant, points = self.history.sample.plant, self.grid.points
-        return {x: count_plants(plant, at, size=points[x].size) for x, at in self.nearest.items()}
+        sizes = zip(self.grid.states, self.grid.shape, strict=True)
+        return {x: count_plants(self.sample.plant, self.nearest[x], size=n) for x, n in sizes}
 
     @cached_property
     def thirds(self) -> dict[str, Bools]:
@@ -127,7 +135,7 @@ class Observed:
         groups: dict[str, Bools] = {}
         for name, state in self.grid.states.items():
             if not isinstance(state, Lagged):
-                low, high = np.quantile(values := self.history.now[name], [1 / 3, 2 / 3])
+                low, high = np.quantile(values := self.now[name], [1 / 3, 2 / 3])
                 groups |= {f"at low {name}": values <= low, f"at high {name}": values > high}
         return groups
 
@@ -137,12 +145,9 @@ class Observed:
         Where plants can end, those that were there at first are survivors. So entrants have their
         own terms.
         """
-        sample, own = (
-            self.history.sample,
-            [x for x in self.grid.states if x not in self.grid.common],
-        )
-        first = {f"first {x}": self.history.now[x][sample.first_rows] for x in own}
-        new = np.isfinite(sample.lifetimes()[0])
+        own = [name for name in self.grid.states if name not in self.grid.common]
+        first = {f"first {name}": self.now[name][self.sample.first_rows] for name in own}
+        new = np.isfinite(self.sample.lifetimes()[0])
         if not (self.grid.ends.any() and 0 < new.mean() < 1):
             return first
         varied = {x: v for x, v in first.items() if np.ptp(v[new])}

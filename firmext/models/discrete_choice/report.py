@@ -21,7 +21,7 @@ from firmext.models.discrete_choice.distribution import SampleDistribution
 from firmext.models.discrete_choice.economy import SHARE, DynamicEconomy
 from firmext.models.discrete_choice.estimate import METHODS, ChoiceEstimate
 from firmext.models.discrete_choice.linear import Cells, LinearMaximum
-from firmext.models.discrete_choice.observed import History
+from firmext.models.discrete_choice.observed import Observed
 from firmext.models.discrete_choice.result import DiscreteChoiceResult
 from firmext.models.discrete_choice.solution import DynamicSolution, Policy
 from firmext.records import Floats
@@ -38,7 +38,7 @@ _ADVICE = (
 
 def report(found: ChoiceEstimate, inference: Inference, title: str) -> DiscreteChoiceResult:
     data, options, best = found.data, found.plan.options, found.maximum
-    observed, history, weights = data.observed, data.observed.history, found.weights
+    observed, weights = data.observed, found.weights
     estimates = dict(zip(best.names, found.values.tolist(), strict=False))
     effects = [x for x in estimates if x.startswith(f"{SHARE}[") and "," in x]
     economy = data.economy._with(
@@ -77,7 +77,7 @@ def report(found: ChoiceEstimate, inference: Inference, title: str) -> DiscreteC
         loglik=best.loglik,
         value=solution.value,
         ccp=solution.ccp,
-        n_plants=history.sample.n_plants,
+        n_plants=observed.sample.n_plants,
         points=solution.points,
         labels=labels,
         margins=margins,
@@ -86,10 +86,10 @@ def report(found: ChoiceEstimate, inference: Inference, title: str) -> DiscreteC
         compared=check.columns,
         plants_behind=behind | {"compared": check.counts},
         type_comparison=found.comparison,
-        type_probabilities=found.mixture and by_plant_and_type(history.sample, found.posterior),
+        type_probabilities=found.mixture and by_plant_and_type(observed.sample, found.posterior),
         with_chains=with_chains,
-        production=tuple(history.stages.values()),
-        data_hash=_fingerprint(economy, history),
+        production=tuple(observed.stages.values()),
+        data_hash=_fingerprint(economy, observed),
     )
 
 
@@ -100,12 +100,12 @@ def _solution(found: ChoiceEstimate, economy: DynamicEconomy) -> DynamicSolution
     return DynamicSolution([Policy(economy._structure, 1.0, dict(economy.parameters), solved)])
 
 
-def _fingerprint(economy: DynamicEconomy, history: History) -> str:
+def _fingerprint(economy: DynamicEconomy, observed: Observed) -> str:
     """A hash of the rows, and of all of the model but its parameters' values."""
     payoff = economy.payoff if isinstance(economy.payoff, str) else None
     formulas = payoff, economy.nests, economy.available, economy.ends, economy.outcomes
     described = formulas, economy.shocks, economy.horizon, economy._structure.settings
-    digest = hashlib.sha256(history.digest + repr(described).encode())
+    digest = hashlib.sha256(observed.digest + repr(described).encode())
     matrices = (getattr(each, "matrix", None) for each in economy.states.values())
     for each in (*matrices, getattr(economy.payoff, "basis", None)):
         digest.update(b"" if each is None else np.ascontiguousarray(each).data)
@@ -120,7 +120,7 @@ def _far_from_the_long_run(found: ChoiceEstimate, solution: DynamicSolution) -> 
         if name in grid.common:
             continue
         mean = (mass.swapaxes(axis, -1) @ grid.points[name]).sum()
-        values = found.data.observed.history.now[name]
+        values = found.data.observed.now[name]
         least = _SETTLED * values.std() + 1e-9
         gap = compare_mean("", values, mean, weights.plant, weights=weights.by_row, tolerance=least)
         if gap.gross or not np.isfinite(mean):
@@ -150,10 +150,10 @@ def _margins(found: ChoiceEstimate, both: Floats) -> tuple[dict[str, Any], dict[
     observed, weighted = found.data.observed, both * found.weights.by_row
     makers = np.maximum.reduceat(both[0], found.data.sample.first_rows, axis=1).sum(axis=1)
     margins, behind = {}, {"totals": with_complement(makers.astype(np.intp))}
-    for name, index in observed.nearest.items():
-        size = observed.grid.points[name].size
+    for name, plants in observed.plants_at.items():
+        index, size = observed.nearest[name], plants.size
         margins[name] = np.array([[np.bincount(index, x, size) for x in each] for each in weighted])
-        behind[f"margins/{name}"] = with_complement(observed.plants_at[name])
+        behind[f"margins/{name}"] = with_complement(plants)
     return margins, behind
 
 
@@ -208,10 +208,10 @@ def _notes(found: ChoiceEstimate) -> Iterator[str]:
 def _warnings(found: ChoiceEstimate, inference: Inference) -> Iterator[str]:
     observed, options, best = found.data.observed, found.plan.options, found.maximum
     grid, plants = observed.grid, found.weights.n_clusters
-    for result in observed.history.stages.values():
+    for result in observed.stages.values():
         yield from (Diagnostic(code_of(x), f"Production function: {x}") for x in result.warnings)
     for name in filter(grid.is_continuous, grid.states):
-        if outside := np.count_nonzero(grid.beyond(name, observed.history.now[name])):
+        if outside := np.count_nonzero(grid.beyond(name, observed.now[name])):
             low, high = grid.points[name][[0, -1]]
             yield Diagnostic(
                 "beyond_grid",

@@ -192,10 +192,9 @@ class Structure:
     def _undefined(self, payoff: Floats, where: Where) -> SpecificationError:
         def place(faulty: Any, choices: Collection[str]) -> str:
             names = [*choices, *self.grid.states, *([PERIOD] if self.grid.horizon else [])]
-            values = {x: np.broadcast_to(where.variables[x], where.shape) for x in names}
-            return ", ".join(
-                f"{x} = {each.flat[faulty.argmax()]:.4g}" for x, each in values.items()
-            )
+            at, values = faulty.argmax(), where.variables
+            found = {x: np.broadcast_to(values[x], where.shape).flat[at] for x in names}
+            return ", ".join(f"{name} = {value:.4g}" for name, value in found.items())
 
         if not (wrong := np.isnan(payoff) | np.isposinf(payoff)).any():
             closed = place(np.isinf(payoff).all(axis=0), ())

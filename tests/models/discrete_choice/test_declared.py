@@ -8,7 +8,7 @@ import firmext as fx
 from firmext import dynamic
 from firmext.models.discrete_choice import demo
 from firmext.models.discrete_choice.likelihood import ChoiceLikelihood
-from firmext.models.discrete_choice.observed import History, Observed
+from firmext.models.discrete_choice.observed import Observed
 from tests.models.discrete_choice import economies
 
 
@@ -57,8 +57,8 @@ def test_scores_are_exact(changes, horizon):
         **changes,
     )
     structure, point = economy._structure, np.array(list(economy.parameters.values()))
-    history = History.read(economy.simulate(40, 4), structure.grid, {})
-    likelihood = ChoiceLikelihood(structure, Observed(history, structure.grid), structure.names)
+    observed = Observed.read(economy.simulate(40, 4), structure.grid, {})
+    likelihood = ChoiceLikelihood(structure, observed, structure.names)
     scores = likelihood.contributions(point)[1]
     for k, move in enumerate(1e-5 * np.eye(5)):
         up, down = (likelihood.contributions(point + h)[0] for h in (move, -move))
@@ -137,6 +137,12 @@ def test_laws_are_given_in_whole_or_in_part(panel):
     rows = panel.frame.assign(lag=panel.lag("omega"), did=panel.lag("rd"), one=1).dropna()
     ols = np.linalg.lstsq(rows[["one", "lag", "did"]], rows["omega"], rcond=None)[0]
     np.testing.assert_allclose(part.params.iloc[4:], ols)
+
+
+def test_the_data_are_checked_against_a_state_that_laws_gives():
+    economy, chain = economies.entry_and_exit(), dynamic.Markov([1, 5], np.full((2, 2), 0.5))
+    with pytest.raises(fx.DataError, match=r"not one of its values \(1, 5\)"):
+        fx.DynamicModel(economy.simulate(50), economy).fit(laws={"x": chain})
 
 
 def test_columns_may_have_other_names_and_a_lagged_state_needs_none(panel):
