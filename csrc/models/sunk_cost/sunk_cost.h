@@ -97,7 +97,7 @@ typedef struct {
     double first2, step2;
     const ptrdiff_t *slot; /* by row without exports: its place in staying_out */
     /* slots x (1 + FX_CHOICE_SCORES) x n1 x n2: fx_sunk_points' probability and scores; without
-     * scores, slots x n1 x n2. A slot may stand for a run of years (see idle_runs.py). */
+     * scores, slots x n1 x n2. A slot may stand for a run of years (see quadrature.py). */
     const double *staying_out;
 } fx_quadrature;
 

@@ -1,4 +1,8 @@
-"""Export participation with sunk costs of entry, after Das, Roberts and Tybout (1998)."""
+"""Export participation with sunk costs of entry, after Das, Roberts and Tybout (1998).
+
+``SunkCostExport`` is the paper's model, and ``ExportEntry``, in ``entry``, that for real plants.
+Both build on observed, exchange_rate, solver, population, counterfactual, base, result and figures.
+"""
 
 from firmext.models.sunk_cost.economy import SunkCostEconomy
 from firmext.models.sunk_cost.entry.economy import ExportEntryEconomy

@@ -5,7 +5,6 @@ from firmext.records import Floats, Ints
 
 Table = tuple[Floats, Floats | None]
 
-def aligned(shape: int | tuple[int, ...]) -> Floats: ...
 def incumbency(
     costs: Sequence[float], profit: Floats, gain: Floats, details: bool = False
 ) -> Floats: ...
@@ -22,8 +21,6 @@ class Kronecker:
     ) -> Floats: ...
 
 class Choices:
-    scored: bool
-    on_nodes: bool
     def __init__(
         self,
         *,

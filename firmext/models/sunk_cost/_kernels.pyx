@@ -1,10 +1,9 @@
 """The kernels of csrc/models/sunk_cost. Each wrapper checks shapes and releases the GIL."""
 
-import math
-
 import numpy as np
 
 include "dispatch.pxi"
+include "arrays.pxi"
 
 cdef extern from "sunk_cost.h" nogil:
     enum:
@@ -93,31 +92,6 @@ cdef fx_costs as_costs(costs) except *:
     return c
 
 
-cdef double *start(array) except NULL:
-    """The first number of an array that the caller keeps alive."""
-    require(array.flags.c_contiguous and array.size > 0, "a contiguous array that is not empty")
-    cdef const double[::1] flat = array.reshape(-1)
-    return <double *>&flat[0]
-
-
-cdef const ptrdiff_t *indices(list kept, array, ptrdiff_t count, ptrdiff_t limit) except NULL:
-    """Likewise, for `count` indices below `limit`. Narrower integers are copied into `kept`."""
-    array = np.ascontiguousarray(array, dtype=np.intp)
-    kept.append(array)
-    require(array.size == count > 0, "an index for each entry")
-    require(0 <= array.min() and array.max() < limit, "indices within range")
-    cdef const Py_ssize_t[::1] flat = array.reshape(-1)
-    return <const ptrdiff_t *>&flat[0]
-
-
-def aligned(shape):
-    """An empty array that starts on a cache line."""
-    size = math.prod(shape) if isinstance(shape, tuple) else shape
-    memory = np.empty(size + 8)
-    skip = (64 - <size_t>start(memory) % 64) // 8
-    return memory[skip : skip + size].reshape(shape)
-
-
 def incumbency(costs, const double[::1] profit not None, const double[::1] gain not None,
                bint details=False):
     """A row with the value of incumbency, and with `details` four more (see sunk_cost.h)."""
@@ -146,7 +120,7 @@ cdef class Kronecker:
         self.held = []
         for k, factor in enumerate((first, second, third.T)):
             require(factor.shape == (len(factor),) * 2, "square factors")
-            self.held.append(aligned(factor.shape))
+            self.held.append(aligned(*factor.shape))
             self.held[k][...] = factor
             self.shape[k], self.factors[k] = len(factor), start(self.held[k])
         self.size = self.shape[0] * self.shape[1] * self.shape[2]
@@ -162,8 +136,7 @@ cdef class Kronecker:
         cdef const double *times = NULL
         cdef const double *plus = NULL
         if slope is not None:
-            require(slope.size == self.size and shift.size == values.size, "matching shapes")
-            times, plus = start(slope), start(shift)
+            times, plus = start(slope, (self.size,)), start(shift, values.shape)
         with nogil:
             fx_sunk_sweep(self.shape, self.factors, times, plus, rows, steps, y, self.scratch)
         return answer
@@ -182,7 +155,7 @@ cdef class Choices:
     """The choice probabilities in each cell. A table is (windows, columns), as in sunk_cost.h."""
 
     cdef fx_choices c
-    cdef readonly bint scored, on_nodes
+    cdef bint scored, on_nodes
     cdef ptrdiff_t cells, layers
     cdef object held
 
@@ -202,11 +175,9 @@ cdef class Choices:
 
     cdef int read(self, fx_table *table, parts) except -1:
         shape = (self.cells, self.c.n1, self.c.n2)
-        require(parts[0].shape == (*shape, 4), "a window at each node")
-        table.windows = start(parts[0])
+        table.windows = start(parts[0], (*shape, 4))
         if self.scored:
-            require(parts[1].shape == (*shape, FX_COLUMNS), "every column at each node")
-            table.columns = start(parts[1])
+            table.columns = start(parts[1], (*shape, FX_COLUMNS))
         return 0
 
     cdef const ptrdiff_t *pasts(self, list kept, past, ptrdiff_t count) except NULL:
@@ -261,7 +232,7 @@ cdef class Choices:
         cdef const ptrdiff_t *cells = indices(kept, cell, slots, self.cells)
         cdef const ptrdiff_t *pasts = self.pasts(kept, past, slots)
         cdef const double[::1] a = np.repeat(x1, len(x2)), b = np.tile(x2, len(x1))
-        answer = aligned((slots + spare, self.layers, len(x1), len(x2)))
+        answer = aligned(slots + spare, self.layers, len(x1), len(x2))
         cdef double[:, ::1] table = answer.reshape(slots + spare, -1)
         with nogil:
             for s in range(slots):
@@ -337,11 +308,10 @@ cdef class EntryCosts:
         return self.rows(profit, gains, details, FX_ENTRY_INDEX_ROWS, True)
 
     cdef rows(self, profit, gains, bint details, ptrdiff_t most, bint of_indices):
-        require(gains.shape == (2, *profit.shape), "two gains for each profit")
         answer = np.empty((most if details else 2, *profit.shape))
         cdef ptrdiff_t count = profit.size
         cdef const double *now = start(profit)
-        cdef const double *later = start(gains)
+        cdef const double *later = start(gains, (2, *profit.shape))
         cdef double *out = start(answer)
         with nogil:
             if of_indices:
@@ -369,10 +339,9 @@ def entry_filter(*, x, prior, transition, moved, sds, first_slope, tables, knot,
     cdef ptrdiff_t n = len(x), rows = len(gap), count = len(bounds)
     require(n % 8 == 0 and prior.size == n and tables.shape[2] == n, "nodes in eights")
     require(transition.shape == moved.shape == (n, n), "square transitions")
-    require(fraction.size == offset.size == rows, "a fraction and an offset for each row")
     years = bounds[:, 1] - bounds[:, 0]
     require(years.min() > 0 and (np.diff(years) <= 0).all(), "longer histories first")
-    matrices = aligned((3, n, n))
+    matrices = aligned(3, n, n)
     matrices[:] = transition, transition.T, moved.T
     spans = np.ascontiguousarray([spans_of(matrices[0]), spans_of(matrices[1])], dtype=np.intp)
     c.nodes, c.columns, c.histories = n, tables.shape[1], count
@@ -386,7 +355,7 @@ def entry_filter(*, x, prior, transition, moved, sds, first_slope, tables, knot,
     c.first_slope = first_slope
     c.knot = indices(kept, knot, rows, len(tables) - 3)
     c.bounds = indices(kept, bounds, 2 * count, rows + 1)
-    c.fraction, c.offset, c.gap = start(fraction), start(offset), start(gap)
+    c.fraction, c.offset, c.gap = start(fraction, (rows,)), start(offset, (rows,)), start(gap)
     shapes = [count, (count, FX_ENTRY_SCORES + c.columns - 1), (rows, FX_ENTRY_ROW_SCORES)]
     answer = [np.zeros(shape) for shape in (*shapes, (count if last else 1, n))]
     cdef double *loglik = start(answer[0])

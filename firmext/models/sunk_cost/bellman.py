@@ -14,8 +14,6 @@ year.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -23,37 +21,10 @@ import numpy as np
 from firmext.estimation.convergence import Convergence
 from firmext.models.sunk_cost import _kernels
 from firmext.models.sunk_cost import structure as at
-from firmext.models.sunk_cost.grids import Grid, GridPlan
+from firmext.models.sunk_cost.grids import Grid
+from firmext.models.sunk_cost.solver import fixed_point
 from firmext.models.sunk_cost.structure import Structure
 from firmext.records import Floats
-
-_DEPTH = 6  # of past steps that an extrapolation combines
-_MOST_STEPS = 600
-_COARSEST = 1024  # a random grid with more points starts from one with a quarter of them
-
-
-def fixed_point(
-    step: Callable[[Floats], Floats], start: Floats, tol: float
-) -> tuple[Floats, Convergence]:
-    """Iterate a contraction until nothing moves by tol, extrapolating as Anderson (1965) does."""
-    images, moves = np.empty((2, _DEPTH, start.size))
-    products, point, kept, least = np.empty((_DEPTH, _DEPTH)), start, 0, np.inf
-    for steps in range(1, _MOST_STEPS + 1):  # noqa: B007
-        image = step(point)
-        slot, used = kept % _DEPTH, min(kept + 1, _DEPTH)
-        move = np.subtract(image.ravel(), point.ravel(), out=moves[slot])
-        residual = float(max(move.max(), -move.min()))
-        if not residual > tol:
-            break
-        if residual > 2 * least and kept:  # the extrapolation misled: forget its past
-            point, kept, least = image, 0, residual
-            continue
-        images[slot], kept, least = image.ravel(), kept + 1, min(least, residual)
-        products[slot, :used] = products[:used, slot] = moves[:used] @ move
-        products[slot, slot] *= 1 + 1e-10
-        weights = np.linalg.solve(products[:used, :used], np.ones(used))
-        point = (weights / weights.sum() @ images[:used]).reshape(start.shape)
-    return image, Convergence(converged=residual <= tol, steps=steps, residual=residual)
 
 
 def weight_derivatives(
@@ -69,7 +40,7 @@ def weight_derivatives(
 
 
 class ValueFunction:
-    """The solution on a grid. It starts from ``near``, an earlier one, or from a ``gain``.
+    """The solution on a grid. It starts from ``near``, an earlier one.
 
     With a ``horizon`` the plant looks only that many years ahead. Rows of derivatives are in the
     order of the kernels' scores, from the level to the entry shock's deviation.
@@ -82,7 +53,6 @@ class ValueFunction:
         *,
         tol: float = 1e-11,
         near: ValueFunction | None = None,
-        gain: Floats | None = None,
         horizon: int | None = None,
     ) -> None:
         self.structure, self.grid, self._tol = structure, grid, tol
@@ -94,20 +64,12 @@ class ValueFunction:
         self.profit = np.exp(np.minimum(structure.profit_level + self._loadings @ grid.states, 200))
         if near is not None and near.profit.size == self.profit.size:
             self._known = near._guesses(structure)
-        start = self._known.get("value", np.zeros(self.profit.size))
-        if gain is not None:
-            start = _kernels.incumbency(structure.costs, self.profit, gain)[0]
         #: W, the value of incumbency.
-        self.value = self._solve(start, horizon)
+        self.value = self._known["value"] = self._solve(horizon)
         self.gain = grid.sweep(self.value)
         details = _kernels.incumbency(structure.costs, self.profit, self.gain, True)
         self.stays, self.enters, self._stay_density, self._entry_density = details[1:]
         self._inertia = self.stays - self.enters
-        self._known["value"] = self.value
-
-    @property
-    def converged(self) -> bool:
-        return all(record.converged for record in self.convergence.values())
 
     @cached_property
     def share(self) -> Floats:
@@ -179,8 +141,8 @@ class ValueFunction:
         rhos, today = self.structure.persistences, self.grid.states
         return np.array([weight_derivatives(today[k], rhos[k], *moves[k::2])[0] for k in range(2)])
 
-    def _solve(self, start: Floats, horizon: int | None) -> Floats:
-        s = self.structure
+    def _solve(self, horizon: int | None) -> Floats:
+        s, zero = self.structure, np.zeros(self.profit.size)
 
         def years_back(value: Floats, years: int = 3) -> Floats:
             for _ in range(years):
@@ -188,8 +150,9 @@ class ValueFunction:
             return value
 
         if horizon is not None:
-            return years_back(np.zeros(start.size), horizon)
+            return years_back(zero, horizon)
         scale = abs(s.sunk_cost) + abs(s.exit_cost) + s.stay_shock_sd + s.entry_shock_sd
+        start = self._known.get("value", zero)
         value, self.convergence["value"] = fixed_point(years_back, start, self._tol * scale)
         return value
 
@@ -209,22 +172,6 @@ class ValueFunction:
         guesses = dict(self._known)
         now, then = ([*s[:4], *s.stationary_sds[:2], *s[6:10]] for s in (other, self.structure))
         for name in ("value", "share"):
-            if f"{name} derivatives" in guesses:
-                guesses[name] = (
-                    guesses[name] + np.subtract(now, then) @ guesses[f"{name} derivatives"]
-                )
+            if (derivatives := guesses.get(f"{name} derivatives")) is not None:
+                guesses[name] = guesses[name] + np.subtract(now, then) @ derivatives
         return guesses
-
-
-def solve_bellman(
-    structure: Structure,
-    plan: GridPlan,
-    tol: float = 1e-11,
-    horizon: int | None = None,
-    near: ValueFunction | None = None,
-) -> ValueFunction:
-    grid, start = plan.build(structure.persistences), None
-    if plan.kind == "random" and plan.points > _COARSEST and horizon is None:
-        coarse = solve_bellman(structure, replace(plan, points=plan.points // 4), max(tol, 1e-4))
-        start = np.ascontiguousarray(coarse.grid.at(coarse.value[None], grid.states)[0])
-    return ValueFunction(structure, grid, tol=tol, near=near, gain=start, horizon=horizon)

@@ -1,50 +1,138 @@
-"""The choice probabilities in each cell, as the kernels' tables over the two components."""
+"""Cells of plants, and their choice probabilities as the kernels' tables in the components."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from firmext.errors import EstimationError
+from firmext.errors import SpecificationError
 from firmext.kernels.memory import require_room
 from firmext.models.sunk_cost import _kernels
 from firmext.models.sunk_cost import structure as at
 from firmext.models.sunk_cost.bellman import ValueFunction, weight_derivatives
-from firmext.models.sunk_cost.grids import Grid, GridPlan, even
-from firmext.models.sunk_cost.observed import Cells
+from firmext.models.sunk_cost.grids import Grid, GridPlan
+from firmext.models.sunk_cost.observed import Observed
+from firmext.models.sunk_cost.solver import even, require_solved
 from firmext.models.sunk_cost.structure import Structure
 from firmext.records import Floats, Ints
 
 _REACH = 5.0  # of a table, in stationary standard deviations
+_MOST_TYPES = 200
+_FEW_VALUES = 10  # a control with no more than these is taken as it is
 
 
-def table_axis(structure: Structure, k: int, fineness: float = 1.0) -> Floats:
-    """Nodes for a spline in one component. An expectation is as smooth as the shock is large."""
-    step = structure.shock_sds[k] / (2 * fineness)
-    return even(_REACH * structure.stationary_sds[k] + step, step)
+class Histories(NamedTuple):
+    """As ``fx_histories`` in sunk_cost.h."""
+
+    bounds: Ints
+    cell: Ints
+    past: Ints
+    log_profit: Floats
+
+    def only(self, chosen: Ints) -> Histories:
+        return self._replace(bounds=self.bounds[chosen])
+
+
+@dataclass(frozen=True)
+class Cells(Observed):
+    """Rows sorted into cells: a year and a type of plant, which is a mix of the controls' values.
+
+    Plants of one type have the same mean log profit at any exchange rate, and so one problem.
+    """
+
+    histories: Histories
+    cell_type: Ints
+    cell_rate: Floats
+    traits: Floats  #: by type: the controls' values
+
+    @classmethod
+    def of(cls, observed: Observed, first_year: int) -> Cells:
+        """``first_year`` stands for the past of a history's first row."""
+        controls, notes = dict(observed.controls), list(observed.notes)
+        for name, values in observed.controls.items():
+            if name != at.TREND and np.unique(values).size > _FEW_VALUES:
+                cuts = np.quantile(values, [0.25, 0.5, 0.75])
+                place = np.unique(np.searchsorted(cuts, values), return_inverse=True)[1]
+                controls[name] = (np.bincount(place, values) / np.bincount(place))[place]
+                classes = f"{place.max() + 1} classes"
+                notes.append(f"{name} is cut at its quartiles into {classes}, each at its mean.")
+        traits, row_type = np.empty((1, 0)), np.zeros_like(observed.period)
+        if controls:
+            by_row = np.transpose([*controls.values()])
+            traits, row_type = np.unique(by_row, axis=0, return_inverse=True)
+        if len(traits) > _MOST_TYPES:
+            raise SpecificationError(
+                f"The controls make {len(traits):,} types of plant, each with a dynamic problem of "
+                f"its own. The most is {_MOST_TYPES}: use fewer or coarser ones, or ExportEntry."
+            )
+        years = observed.years.size
+        cells, cell = np.unique(row_type.ravel() * years + observed.period, return_inverse=True)
+        past = np.where(observed.age == 0, first_year, observed.past).astype(np.intp)
+        fields = {name: getattr(observed, name) for name in Observed.__dataclass_fields__}
+        fields.update(controls=controls, notes=notes)
+        return cls(
+            **fields,
+            histories=Histories(observed.bounds, cell, past, observed.log_profit),
+            cell_type=cells // years,
+            cell_rate=observed.exchange_rate[cells % years],
+            traits=traits,
+        )
+
+    @cached_property
+    def distinct(self) -> tuple[Ints, Ints]:
+        """Histories that differ, and which of them each history equals. Only the idle ones tie."""
+        idle = np.flatnonzero(self.idle)
+        cells = self.padded(self.histories.cell, -1)[idle]
+        keys = cells.view(np.dtype((np.void, cells.itemsize * cells.shape[1]))).ravel()
+        _, first, same = np.unique(keys, return_index=True, return_inverse=True)
+        like = np.arange(self.starts.size)
+        like[idle] = idle[first][same]
+        return np.unique(like, return_inverse=True)
+
+    def shifts(self, values: Mapping[str, float]) -> Floats:
+        """What each type adds to ``profit_level``."""
+        return self.traits @ np.array([values[name] for name in self.controls])
+
+    def means(self, values: Mapping[str, float]) -> Floats:
+        """Each cell's mean log profit."""
+        shifts = self.shifts(values)[self.cell_type]
+        return Structure.of(values).mean_profit(self.cell_rate) + shifts
+
+
+class Layout(NamedTuple):
+    """Where the plants' problem is solved, and the nodes of its tables in each component."""
+
+    plan: GridPlan
+    x1: Floats
+    x2: Floats
 
 
 class Tabulator:
     """Solves each type's problem and tabulates it. Each solution starts from the last."""
 
-    def __init__(self, observed: Cells) -> None:
-        self._observed = observed
+    def __init__(self, observed: Cells, plan: GridPlan) -> None:
+        self._observed, self._plan = observed, plan
         self._grid: tuple[object, Grid] | None = None
         self._last: dict[int, ValueFunction] = {}
         self._cells = [np.flatnonzero(observed.cell_type == k) for k in range(len(observed.traits))]
         histories = observed.histories
         self._first = np.unique(histories.cell[histories.past == at.STATIONARY])
 
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_grid": None, "_last": {}}
+    def layout(self, s: Structure, fineness: float = 1.0) -> Layout:
+        """One that suits these parameters, and the sample's exchange rates."""
+        plan = self._plan.covering(s.weakness(self._observed.cell_rate)).sized(s.persistences)
+        steps = np.divide(s.shock_sds[:2], 2 * fineness)  # an expectation is as smooth as the shock
+        pairs = zip(s.stationary_sds, steps, strict=False)
+        return Layout(plan, *(even(_REACH * sd + step, step) for sd, step in pairs))
 
     def choices(
         self,
         values: Mapping[str, float],
-        plan: GridPlan,
-        x1: Floats,
-        x2: Floats,
+        layout: Layout,
         *,
         scores: str | None,
         on_nodes: bool = False,
@@ -52,48 +140,38 @@ class Tabulator:
         tol: float = 1e-11,
     ) -> _kernels.Choices:
         """``scores`` is "all", "costs" or None. With ``on_nodes``, x1 is read only at its nodes."""
-        observed, structure = self._observed, Structure.of(values)
+        observed, structure, (plan, x1, x2) = self._observed, Structure.of(values), layout
         cells, width = observed.cell_rate.size, at.COLUMNS if scores else 1
         require_room("The tables of choices", 6 * cells * x1.size * x2.size * (width + 4))
-        grid, shifts = self._build(plan, structure), observed.shifts(values)
-        weak = structure.weakness(observed.cell_rate)
+        if self._grid is None or self._grid[0] != (plan, structure.persistences):
+            self._grid = (plan, structure.persistences), plan.build(structure.persistences)
+        shifts, weak = observed.shifts(values), structure.weakness(observed.cell_rate)
         first = self._first if first_year else self._first[:0]
         future = np.empty((cells, x1.size, x2.size, width))
         before = np.empty((first.size, *future.shape[1:]))
         for k, own in enumerate(self._cells):
             typed = structure._replace(profit_level=structure.profit_level + float(shifts[k]))
-            solved = ValueFunction(typed, grid, tol=tol, near=self._last.get(k))
-            derivatives = None
-            if scores:
-                derivatives = (
-                    solved.value_derivatives if scores == "all" else solved.cost_derivatives
-                )
-                derivatives = structure.discount * derivatives
-            value = structure.discount * solved.value
-            future[own] = _expected(solved, value, derivatives, x1, x2, weak[own])
+            solved = ValueFunction(typed, self._grid[1], tol=tol, near=self._last.get(k))
+            derivatives = solved.value_derivatives if scores == "all" else None
+            derivatives = solved.cost_derivatives if scores == "costs" else derivatives
+            gain = _expected(solved, solved.value, derivatives, x1, x2, weak[own])
+            future[own] = structure.discount * gain
             if (opening := observed.cell_type[first] == k).any():
                 derivatives = solved.share_derivatives if scores else None
                 rates = weak[first[opening]]
                 before[opening] = _expected(solved, solved.share, derivatives, x1, x2, rates)
-            if not solved.converged:
-                raise EstimationError("The plants' problem cannot be solved at these values.")
+            require_solved([solved])
             self._last[k] = solved
         return _kernels.Choices(
             costs=structure.costs,
             probit=[values.get(name, 0.0) for name in at.FIRST_YEAR],
             x1=x1,
             x2=x2,
-            mean=structure.mean_profit(observed.cell_rate) + shifts[observed.cell_type],
+            mean=observed.means(values),
             future=_as_table(future, on_nodes),
             before=_as_table(before, on_nodes, first, cells) if first.size else None,
             on_nodes=on_nodes,
         )
-
-    def _build(self, plan: GridPlan, structure: Structure) -> Grid:
-        key = plan, structure.persistences
-        if self._grid is None or self._grid[0] != key:
-            self._grid = key, plan.build(structure.persistences)
-        return self._grid[1]
 
 
 def _expected(

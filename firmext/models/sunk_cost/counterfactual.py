@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, ClassVar, Self
 
@@ -24,10 +24,11 @@ from firmext.estimation.counterfactual import Counterfactual
 from firmext.estimation.economy import Economy
 from firmext.estimation.options import Options, checked
 from firmext.figures import Figure
+from firmext.kernels.memory import require_room
 from firmext.kernels.runtime import serial_blas
 from firmext.models.sunk_cost import figures
-from firmext.models.sunk_cost.exchange_rate import rate_nodes
-from firmext.models.sunk_cost.structure import LAWS, check_elasticity, check_law
+from firmext.models.sunk_cost.solver import Collocation, rate_nodes, require_solved
+from firmext.models.sunk_cost.structure import LAWS, check_elasticity, check_ranges, stem
 from firmext.records import Floats
 
 _LEVELS = {
@@ -115,9 +116,7 @@ class Experiment(Options):
     seed: int = checked(checks.whole, least=0)
 
     def _check(self) -> None:
-        for name in self.factors.keys() & {
-            each.partition("[")[0] for each in map(str, self.changes)
-        }:
+        for name in self.factors.keys() & map(stem, self.changes):
             raise SpecificationError(f"{name} is in both changes and factors. Give it once.")
         if self.depreciation >= 1:
             raise SpecificationError(
@@ -149,6 +148,11 @@ class World:
     believed_shift: float = 0.0  #: of the rate's mean
     scale: float = 1.0  #: of plants' initial states
 
+    def as_believed(self, plant: Any) -> Any:
+        """A type's parameters, as its plants take them to be."""
+        level = plant.profit_level + plant.exchange_rate_effect * self.believed_shift
+        return plant._replace(profit_level=level, **self.believed_law)
+
     def rates(self, first_gap: float, reach: float) -> tuple[Floats, list[Floats]]:
         """The rate's gap from its mean at each year's nodes, and the transitions into each year.
 
@@ -156,7 +160,7 @@ class World:
         """
         rho, years = self.economy.exchange_rate_persistence, np.arange(self.shifts.size + 1)
         sds = self.economy.rate_sd * np.sqrt(1 - rho ** (2 * years))
-        rule = rate_nodes(reach * sds[-1])
+        rule = Collocation(rate_nodes(reach * sds[-1]))
         steps = [rule.transition(rule.nodes, each) for each in rho * sds[1:-1] / sds[2:]]
         means = self.shifts + first_gap * rho ** years[1:]
         return means[:, None] + sds[1:, None] * rule.nodes, [rule.weights[None], *steps]
@@ -166,8 +170,8 @@ def carry(
     start: Floats,
     first_exports: Floats,
     steps: Sequence[tuple[Floats, Floats | None, Floats]],
-    probabilities: Sequence[Floats],
-    exports: Sequence[Floats],
+    probabilities: Floats,
+    exports: Floats,
     entrants_factor: float = 1.0,
 ) -> Floats:
     """Totals by year: exporters, entries, exits, exports, and the three parts of its change.
@@ -183,9 +187,8 @@ def carry(
     for (rate, one, two), probability, amounts in zip(steps, probabilities, exports, strict=True):
         mass = (mass.reshape(-1, len(two)) @ two).reshape(*mass.shape[:-1], -1)
         mass = mass if one is None else one.T @ mass
-        mass = (rate.T @ mass.reshape(len(mass), 3, len(rate), -1)).reshape(
-            len(mass), 3, *amounts.shape
-        )
+        mass = rate.T @ mass.reshape(len(mass), 3, len(rate), -1)
+        mass = mass.reshape(len(mass), 3, *amounts.shape)
         exporting = mass * probability[:, None]
         mass -= exporting
         counts, idle = (each.reshape(len(mass), 3, -1).sum(axis=2) for each in (exporting, mass))
@@ -201,7 +204,7 @@ def carry(
 
 
 class ExportEconomy(Economy):
-    """What the two economies of exporting share: the exchange rate, and the experiments."""
+    """What the two economies of exporting share: the exchange rate, simulations, experiments."""
 
     Experiment = Experiment
     #: The names that ``changes`` takes. A new mean of the exchange rate is a depreciation.
@@ -212,6 +215,7 @@ class ExportEconomy(Economy):
     exchange_rate_mean: float = -4.75
     exchange_rate_persistence: float = 0.8
     exchange_rate_sd: float = 0.06
+    type_shares: tuple[float, ...] = (1.0,)
     initial_year: int = 1982
     initial_exchange_rate: float | None = None
     initial_distribution: Floats | None = field(default=None, repr=False)
@@ -219,7 +223,7 @@ class ExportEconomy(Economy):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_law("laws", self.laws)
+        check_ranges(self.laws)
         checks.discount_factor(self.discount)
         check_elasticity("demand_elasticity", self.demand_elasticity)
         checks.whole("initial_year", self.initial_year, least=-(2**53))
@@ -235,6 +239,48 @@ class ExportEconomy(Economy):
     def rate_sd(self) -> float:
         """The exchange rate's stationary standard deviation."""
         return self.exchange_rate_sd / math.sqrt(1 - self.exchange_rate_persistence**2)
+
+    def simulate(
+        self,
+        *,
+        plants: int = 2000,
+        years: int = 10,
+        exchange_rate: ArrayLike | None = None,
+        revenue: bool = False,
+        components: bool = False,
+        seed: int = 0,
+    ) -> Panel:
+        """Simulate a panel of plant, year, exports and exchange_rate.
+
+        A ``SunkCostEconomy`` starts from its long run, and with several types of plant adds their
+        ``type_shift``. An ``ExportEntryEconomy`` adds the log ``size``, and any ``class_shift``.
+
+        Parameters
+        ----------
+        plants, years : int
+        exchange_rate : array, optional
+            Its log in each year. By default it is drawn from its law.
+        revenue : bool
+            By default ``exports`` is in the units of the costs: it is export profit. If True it is
+            revenue, ``demand_elasticity`` times as much, and a fit needs that elasticity.
+        components : bool
+            Whether to add the unseen parts of log profit: ``x1`` and ``x2``, or the demand ``x``.
+        seed : int
+        """
+        shape = checks.whole("years", years), checks.whole("plants", plants)
+        require_room(f"A panel of {plants:,} plants", 30 * plants * years)
+        generator = np.random.default_rng(checks.whole("seed", seed, least=0))
+        rates, solved = self._rates(exchange_rate, years, generator), dict[Any, Any]()
+        with serial_blas:
+            exports, unseen, traits = self._simulated(rates, plants, generator, solved)
+        require_solved(solved.values())
+        exports *= (self.demand_elasticity or 1) if checks.flag("revenue", revenue) else 1
+        when, plant = np.indices(shape)
+        columns = {"plant": plant + 1, "year": self.initial_year + when, "exports": exports}
+        columns["exchange_rate"] = rates[when]
+        columns |= (unseen if checks.flag("components", components) else {}) | traits
+        rows = {name: np.broadcast_to(x, shape).T.flatten() for name, x in columns.items()}
+        return Panel(pd.DataFrame(rows), entity="plant", time="year")
 
     def counterfactual(
         self,
@@ -309,7 +355,7 @@ class ExportEconomy(Economy):
     @classmethod
     def _checked_experiment(cls, given: Mapping[str, Any]) -> Any:
         experiment = super()._checked_experiment(given)
-        stems = {name.partition("[type=")[0]: 0 for name in map(str, experiment.changes)}
+        stems = dict.fromkeys(map(stem, experiment.changes), 0)
         checks.named_numbers("changes", stems, cls._CHANGEABLE)
         checks.named_numbers("factors", experiment.factors, cls._CHANGEABLE)
         return experiment
@@ -317,35 +363,29 @@ class ExportEconomy(Economy):
     def _paths(self, experiment: Any) -> tuple[dict[str, Floats], Floats, Convergence]:
         """The frame's columns, the levels, and the worst of the solutions' records."""
         economy, changes = self._before(experiment)
-        products = {
-            name: np.multiply(getattr(economy, name), x).tolist()
-            for name, x in experiment.factors.items()
-        }
-        changes = changes | products
+        for name, factor in experiment.factors.items():
+            changes[name] = np.multiply(getattr(economy, name), factor).tolist()
+        changed, solved = economy._changed(changes), dict[Any, Any]()
         shift, years = math.log(1 - experiment.depreciation), np.arange(experiment.years)
-        surprises, solved = (min(shift, 0), max(shift, 0)), dict[Any, Any]()
+        fading = 1.0 if experiment.permanent else changed.exchange_rate_persistence
+        shifts, surprises = shift * fading**years, (min(shift, 0), max(shift, 0))
+
+        def scaled(each: Any, scale: float) -> Any:
+            return each._scaled(scale, experiment.keep) if scale != 1 else each
 
         @cache
         def benchmark(scale: float) -> tuple[Any, Floats]:
-            before = economy._scaled(scale, experiment.keep) if scale != 1 else economy
-            return before, before._totals(
-                World(before, 0.0 * years, before.laws, surprises), solved
-            )
+            before = scaled(economy, scale)
+            world = World(before, 0.0 * years, before.laws, surprises)
+            return before, before._totals(world, solved)
 
         def compare(scale: float, believed: bool) -> tuple[dict[str, Floats], Floats]:
             before, old = benchmark(scale if shift else 1.0)
-            after = economy._changed(changes) if changes else economy
-            after = after._scaled(scale, experiment.keep) if scale != 1 else after
-            fading = 1.0 if experiment.permanent else after.exchange_rate_persistence
-            law = (after if believed else economy).laws
-            world = World(
-                after, shift * fading**years, law, surprises, scale=1.0 if shift else scale
-            )
-            if believed and experiment.permanent:
-                world = replace(world, believed_shift=shift)
-            return _compared(
-                old, before._totals(world, solved), world.shifts, self.demand_elasticity
-            )
+            law = (changed if believed else economy).laws
+            believed_shift = shift if believed and experiment.permanent else 0.0
+            narrowed = 1.0 if shift else scale
+            world = World(scaled(changed, scale), shifts, law, surprises, believed_shift, narrowed)
+            return _compared(old, before._totals(world, solved), shifts, self.demand_elasticity)
 
         scale, credible, others = experiment.heterogeneity, experiment.credible, {}
         if changes.keys() & set(LAWS) or (shift and experiment.permanent):
@@ -356,11 +396,22 @@ class ExportEconomy(Economy):
             columns, levels = compare(scale, credible)
             for suffix, assumptions in others.items():
                 other = compare(*assumptions)[0]
-                columns |= {
-                    f"{name}_{suffix}": other[name] for name in ("participation", "exports")
-                }
+                for name in ("participation", "exports"):
+                    columns[f"{name}_{suffix}"] = other[name]
         records = [record for each in solved.values() for record in each.convergence.values()]
         return columns, levels, max(records, key=lambda each: (not each.converged, each.steps))
+
+    def _totals(self, world: World, solved: dict[Any, Any]) -> Floats:
+        """As ``carry``, from this economy's initial state. ``solved`` keeps solutions for reuse."""
+        pairs = enumerate(zip(self._types(), world.economy._types(), strict=True))
+        totals = [self._carried(kind, old, new, world, solved) for kind, (old, new) in pairs]
+        return np.average(totals, axis=0, weights=self.type_shares)
+
+    def _check_initial(self, *shape: int) -> None:
+        if self.initial_distribution is not None and np.shape(self.initial_distribution) != shape:
+            raise SpecificationError(
+                f"initial_distribution must have shape {shape}, or be None for the long run."
+            )
 
     def _first_gap(self) -> float:
         rate = self.initial_exchange_rate
@@ -370,9 +421,8 @@ class ExportEconomy(Economy):
         """A simulation's exchange rates."""
         normals = generator.standard_normal(years)
         if given is None:
-            return self.exchange_rate_mean + self.rate_sd * autoregression(
-                normals, self.exchange_rate_persistence
-            )
+            gaps = self.rate_sd * autoregression(normals, self.exchange_rate_persistence)
+            return self.exchange_rate_mean + gaps
         rates = checks.finite_floats("exchange_rate", given)
         if rates.shape != (years,):
             raise SpecificationError(
@@ -380,21 +430,21 @@ class ExportEconomy(Economy):
             )
         return rates
 
-    def _panel(self, exports: Floats, rates: Floats, revenue: bool, **more: Floats) -> Panel:
-        """A simulation, from export profits and any other columns by year and plant."""
-        when, plant = np.indices(exports.shape)
-        if checks.flag("revenue", revenue):
-            exports = exports * (self.demand_elasticity or 1)
-        columns: dict[str, Any] = {"plant": plant + 1, "year": self.initial_year + when}
-        columns |= {"exports": exports, "exchange_rate": rates[when], **more}
-        rows = {name: np.broadcast_to(x, exports.shape).T.flatten() for name, x in columns.items()}
-        return Panel(pd.DataFrame(rows), entity="plant", time="year")
-
     # What each economy supplies, or overrides:
+
+    def _types(self) -> list[Any]:
+        """Each type of plant's parameters."""
+        raise NotImplementedError
+
+    def _simulated(
+        self, rates: Floats, plants: int, generator: np.random.Generator, solved: dict[Any, Any]
+    ) -> tuple[Floats, dict[str, Any], dict[str, Any]]:
+        """Export profits by year and plant, the unseen parts of their logs, and plants' traits."""
+        raise NotImplementedError
 
     def _before(self, experiment: Any) -> tuple[Self, dict[str, float]]:
         """The benchmark's economy, and the changes to it."""
-        return self, experiment.changes
+        return self, dict(experiment.changes)
 
     def _changed(self, changes: Mapping[str, Any]) -> Self:
         return self.replace(**changes)
@@ -403,8 +453,8 @@ class ExportEconomy(Economy):
         """The economy with the unseen parts of log profit multiplied."""
         raise NotImplementedError
 
-    def _totals(self, world: World, solved: dict[Any, Any]) -> Floats:
-        """As ``carry``, from this economy's initial state. ``solved`` keeps solutions for reuse."""
+    def _carried(self, kind: int, old: Any, new: Any, world: World, solved: dict) -> Floats:
+        """One type's totals, as its parameters change from old to new."""
         raise NotImplementedError
 
 
@@ -426,9 +476,8 @@ def _compared(
 
     with np.errstate(divide="ignore", invalid="ignore"):
         old, new = levels(benchmark), levels(scenario)
-        gaps = np.hstack(
-            [(new - old)[:, :3], 100 * (scenario - benchmark)[:, 3:] / benchmark[:, 3:4]]
-        )
+        percents = 100 * (scenario - benchmark)[:, 3:] / benchmark[:, 3:4]
+        gaps = np.hstack([(new - old)[:, :3], percents])
     gaps[0] = 0
     columns = dict(zip([*_LEVELS, "exports", *_PARTS], gaps.T, strict=True))
     return {"exchange_rate": 100 * np.expm1(np.append(0, shifts))} | columns, np.hstack([old, new])

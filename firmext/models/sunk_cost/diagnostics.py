@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -22,8 +23,16 @@ from firmext.models.dynamic_panel.diagnostics import Statistic, wald
 from firmext.models.dynamic_panel.equations import Equations, Form, Variable
 from firmext.models.dynamic_panel.estimate import estimate
 from firmext.models.sunk_cost.observed import Observed
-from firmext.models.sunk_cost.profits import from_arma, moving_average, roots, to_arma
+from firmext.models.sunk_cost.problem import SunkCostEstimate
+from firmext.models.sunk_cost.profits import (
+    components_of,
+    from_arma,
+    moving_average,
+    roots,
+    to_arma,
+)
 from firmext.models.sunk_cost.structure import COMPONENTS
+from firmext.models.sunk_cost.two_step import FirstStage
 from firmext.records import Floats
 
 _DEEPEST = 5  # lag that serves as an instrument
@@ -45,9 +54,8 @@ class Levels:
         self._age, self._size = observed.age[rows], profit.size
         self._firsts = np.flatnonzero(np.diff(observed.sample.plant[rows], prepend=-1))
         years = np.unique(period)
-        exogenous = np.column_stack(
-            [others[rows], np.ones(rows.size), period[:, None] == years[1:]]
-        )
+        dummies = period[:, None] == years[1:]
+        exogenous = np.column_stack([others[rows], np.ones(rows.size), dummies])
         self.effects = slice(lags + exogenous.shape[1] - years.size + 1, None)
         self._x = np.column_stack([past[:, 1 : lags + 1], exogenous])
         z = np.column_stack([np.nan_to_num(past[:, 2:]), exogenous])
@@ -77,18 +85,20 @@ class Levels:
 
     def _earlier(self, order: int) -> Floats:
         """Each row's residual of so many years before, or zero if it has none."""
-        spread = np.zeros(self._size)
-        spread[self._rows] = self._residuals
-        return np.where(self._age >= order, spread[self._rows - order], 0)
+        by_row = np.zeros(self._size)
+        by_row[self._rows] = self._residuals
+        return np.where(self._age >= order, by_row[self._rows - order], 0)
 
 
-def diagnose(
-    observed: Observed, others: Floats, likelihood: Sequence[float], reported: Sequence[float]
-) -> tuple[dict[str, pd.DataFrame], list[str]]:
-    """Tables of the process and its tests, and notes on any that are missing.
-
-    ``likelihood`` has the components from exporters' profits alone, and ``reported`` the result's.
-    """
+def diagnose(fit: SunkCostEstimate) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    """Tables of the process and its tests, and notes on any that are missing."""
+    observed, options = fit.observed, fit.problem.options
+    free = replace(options, fixed={}, tol=1e-2) if options.method == "joint" else options
+    first = FirstStage(replace(fit.problem, options=free), fit.weights, {})
+    others = first.design(first.values)[:, 2:]
+    if options.trend:  # the year effects take its place
+        others = np.delete(others, len(observed.controls) - 1, axis=1)
+    reported, likelihood = components_of(fit.by_name), components_of(first.values)
     tests: dict[str, Statistic] = {}
     rows, notes = {}, []
     for name, components in (("reported", reported), ("ml_on_exporters", likelihood)):
@@ -130,15 +140,13 @@ def _in_levels(
     rows["gmm_levels"] = _lags_row(slopes, covariance) | dict(zip(_ERROR, error, strict=True))
     with suppress(EstimationError):  # not every ARMA(2,1) is a sum of two autoregressions
         rows["gmm_levels"] |= zip(COMPONENTS, from_arma(slopes[0], slopes[1], *error), strict=True)
-    spread = math.sqrt(max(covariance[:2, :2].sum(), 1e-300))
     tests = {f"ar{k}_levels": levels.serial_correlation(k) for k in (1, 2)}
     if levels.restrictions > 0:
         tests["hansen_levels"] = Statistic(levels.fit.criterion, levels.restrictions)
-    if slopes[levels.effects].size:
-        tests["year_effects"] = wald(
-            slopes[levels.effects], covariance[levels.effects, levels.effects]
-        )
-    tests["unit_root"] = Statistic((slopes[:2].sum() - 1) / spread)
+    if slopes[effects := levels.effects].size:
+        tests["year_effects"] = wald(slopes[effects], covariance[effects, effects])
+    sum_error = math.sqrt(max(covariance[:2, :2].sum(), 1e-300))
+    tests["unit_root"] = Statistic((slopes[:2].sum() - 1) / sum_error)
     return tests | {"same_roots": wald(slopes[:2] - likelihood, covariance[:2, :2])}
 
 

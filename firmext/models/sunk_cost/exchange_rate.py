@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 import scipy
@@ -13,8 +12,9 @@ import scipy
 from firmext.errors import Diagnostic, EstimationError, SpecificationError
 from firmext.estimation.covariance import Covariance, from_years
 from firmext.estimation.processes import AR1Law
+from firmext.estimation.two_step import EarlierStep, response, two_step
 from firmext.models.sunk_cost.observed import Observed
-from firmext.models.sunk_cost.structure import LAWS, MEAN, TREND
+from firmext.models.sunk_cost.structure import LAWS, MEAN, TREND, stem
 from firmext.records import Bools, Floats
 
 CENTRE, PERSISTENCE, SD = LAWS
@@ -35,30 +35,26 @@ class Law:
         return cls({name: values[name] for name in LAWS}, Covariance(np.zeros((3, 3)), ""))
 
     def response(
-        self,
-        values: Mapping[str, float],
-        free: Bools,
-        step: Callable[[dict[str, float], Floats], Floats],
+        self, estimates: Mapping[str, float], free: Bools, step: Callable[[dict], Floats]
     ) -> Floats:
         """How the estimates move with each of the law's values, as columns.
 
-        ``step(law, estimates)`` is a Newton step from those estimates under that law. It sets out
-        from a ``profit_level`` that leaves profits as they were, since that is measured at the
-        mean.
+        ``step`` is a Newton step from some values of both. It sets out from a ``profit_level`` that
+        leaves profits as they were, since that is measured at the mean.
         """
-        estimates, response = np.array([*values.values()]), np.zeros((len(values), len(LAWS)))
-        uncertain = np.flatnonzero(np.diag(self.covariance.matrix) > 0)
-        if not uncertain.size:
-            return response
-        base = step(self.values, estimates)
-        for place, name in enumerate(values):
-            if name.startswith(MEAN[0]) and free[place] and 0 in uncertain:
-                response[place, 0] = values.get(name.replace(*MEAN), values.get(MEAN[1], 0.0))
-        for k in uncertain:
-            move = 1e-3 * (1 - abs(self.values[PERSISTENCE]) if k == 1 else self.values[SD])
-            moved = self.values | {LAWS[k]: self.values[LAWS[k]] + move}
-            response[:, k] += (step(moved, estimates + move * response[:, k]) - base) / move
-        return response
+        if not self.covariance.matrix.any():
+            return np.zeros((len(estimates), len(LAWS)))
+        law, with_mean = np.array([*self.values.values()]), np.zeros(len(estimates))
+        for place, name in enumerate(estimates):
+            if stem(name) == MEAN[0] and free[place]:
+                with_mean[place] = estimates.get(name.replace(*MEAN), estimates.get(MEAN[1], 0.0))
+
+        def moves(moved: Floats) -> Floats:
+            shifts = with_mean * (moved[0] - law[0])
+            values = [*moved, *np.add(shifts, list(estimates.values()))]
+            return shifts + step(dict(zip([*LAWS, *estimates], values, strict=True)))
+
+        return response(moves, law, self.covariance.errors)
 
 
 def series_of(observed: Observed, argument: str, years: str | None) -> Floats:
@@ -146,7 +142,7 @@ class YearlyErrors:
     law_response: Floats
     shocks: Covariance | None = None  #: from shocks to log profit that a year's plants share
     #: The coefficients of yearly regressors, and the factor on their errors by plant.
-    yearly: Bools | None = None
+    yearly: Bools | bool = False
     factor: float = 1.0
 
     def with_shocks(
@@ -166,20 +162,14 @@ class YearlyErrors:
         (2001).
         """
         seen, free = np.unique(observed.period), scores.any(axis=0)
-        stems = np.array([name.partition("[")[0] for name in names])
+        stems = np.array([stem(name) for name in names])
         columns = np.ones(seen.size), observed.exchange_rate[seen], seen
-        regressors = [
-            x for n, x in zip((*MEAN, TREND), columns, strict=True) if (free & (stems == n)).any()
-        ]
+        regressors = [x for n, x in zip((*MEAN, TREND), columns, strict=True) if n in stems[free]]
         yearly = free & np.isin(stems, [MEAN[1], TREND])
         if not yearly.any() and seen.size < len(regressors) + 3:
             return self
         from_years(np.zeros((1, 1)), np.zeros(seen.size), len(regressors))  # refuses too few years
-        left = (
-            scipy.linalg.null_space(np.reshape(regressors, (-1, seen.size)))
-            if regressors
-            else np.eye(seen.size)
-        )
+        left = scipy.linalg.null_space(regressors) if regressors else np.eye(seen.size)
         root, sizes = np.sqrt(weights)[:, None], np.linalg.norm(scores[:, free], axis=0)
         own, by_year = root * scores[:, free] / sizes, root * by_year[:, seen]
         projection = np.linalg.lstsq(own, by_year, rcond=1e-10)[0]
@@ -192,53 +182,23 @@ class YearlyErrors:
             return float(np.mean(squares / (np.maximum(noise, 1e-200) + variance))) - 1
 
         variance = scipy.optimize.brentq(excess, 0, 2 * squares.mean()) if excess(0) > 0 else 0.0
-        response = np.zeros((len(names), seen.size))
-        response[free] = projection / sizes[:, None]
+        in_shocks = np.zeros((len(names), seen.size))
+        in_shocks[free] = projection / sizes[:, None]
         residuals = np.full(seen.size, math.sqrt(variance * squares.size / seen.size))
-        shocks = from_years(response, residuals, len(regressors))
+        shocks = from_years(in_shocks, residuals, len(regressors))
         return replace(self, shocks=shocks, yearly=yearly, factor=math.sqrt(1 + min(excess(0), 0)))
 
     def added_to(self, own: Covariance) -> Covariance:
-        if self.shocks and self.yearly is not None:
-            factors = np.where(self.yearly, self.factor, 1)
-            own = replace(own, matrix=own.matrix * np.outer(factors, factors)).plus(self.shocks)
-        total = own.plus(self.law.through(self.law_response))
-        if self.shocks and self.yearly is not None:
-            degrees = np.where(
-                self.yearly, self.shocks.degrees_of_freedom, total.degrees_of_freedom
-            )
-            total = replace(total, degrees_of_freedom=degrees)
-        return total
+        law = EarlierStep(self.law_response, outside=self.law)
+        if not self.shocks:
+            return two_step(own, [law])
+        factors = np.where(self.yearly, self.factor, 1)
+        own = replace(own, matrix=own.matrix * np.outer(factors, factors))
+        total = two_step(own.plus(self.shocks), [law])
+        degrees = np.where(self.yearly, self.shocks.degrees_of_freedom, total.degrees_of_freedom)
+        return replace(total, degrees_of_freedom=degrees)
 
     def draw(self, generator: np.random.Generator) -> Floats:
         """What these errors add to one draw of a bootstrap of plants."""
         noise = self.law_response @ self.law.draw(generator)
         return noise + self.shocks.draw(generator) if self.shocks else noise
-
-
-class Collocation:
-    """A standard normal on Gauss-Hermite nodes, with transitions that are exact for polynomials.
-
-    The exchange rate moves profit little beside plants' own shocks, so a few nodes are enough.
-    """
-
-    def __init__(self, count: int) -> None:
-        self.nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-        self.weights, self._degrees = weights / weights.sum(), np.arange(count)
-        powers = np.polynomial.hermite_e.hermevander(self.nodes, count - 1)
-        self._coefficients = (powers / scipy.special.factorial(self._degrees)).T * self.weights
-
-    def transition(self, today: Floats, correlation: float) -> Floats:
-        """A row of weights on the nodes for each state, by Mehler's formula."""
-        powers = np.polynomial.hermite_e.hermevander(today, self._degrees[-1])
-        return powers * correlation**self._degrees @ self._coefficients
-
-
-@cache
-def collocation(count: int) -> Collocation:
-    return Collocation(count)
-
-
-def rate_nodes(reach: float) -> Collocation:
-    """Enough nodes for a rate whose s.d. moves log profit by ``reach`` of plants' own shock."""
-    return collocation(min(2 + math.ceil(5 * abs(reach)), 12) if reach else 1)

@@ -64,9 +64,8 @@ def model_fit(table: pd.DataFrame, labels: dict[str, str]) -> Figure:
 
 def profile(table: pd.DataFrame) -> Figure:
     figure, panels = new_figure(1, 2)
-    for axes, (column, label) in zip(
-        panels, {"loglik": "Log-likelihood", "sunk_cost": "Sunk cost"}.items(), strict=True
-    ):
+    labels = {"loglik": "Log-likelihood", "sunk_cost": "Sunk cost"}
+    for axes, (column, label) in zip(panels, labels.items(), strict=True):
         axes.plot(table[column], marker="o", markersize=3)
         axes.ticklabel_format(useOffset=False)
         axes.set(xlabel="Discount factor", ylabel=label)

@@ -20,6 +20,7 @@ from firmext.dynamic import RandomGrid
 from firmext.errors import SpecificationError
 from firmext.kernels.memory import require_room
 from firmext.models.sunk_cost import _kernels
+from firmext.models.sunk_cost.solver import transition
 from firmext.records import Floats
 
 RANDOM_POINTS = 4096
@@ -32,20 +33,6 @@ SEQUENCES = {
 _FEWEST = (9, 48, 9)
 _WIDEST_STEP = (1.25, 0.9, 1.7)  # between a tensor grid's nodes, in s.d. of the state's shock
 _COPIES = 250  # of a function on the grid that a solution with derivatives holds at once
-
-
-def even(reach: float, step: float) -> Floats:
-    """Nodes a step apart, centred on zero, that reach at least so far."""
-    count = max(math.ceil(2 * reach / step - 1e-9), 4) + 1
-    return step * (np.arange(count) - (count - 1) / 2)
-
-
-def transition(nodes: Floats, means: Floats, sd: float) -> Floats:
-    """Normal weights on the nodes: a row for each mean, which sums to one."""
-    exponent = -0.5 * ((nodes - means[:, None]) / sd) ** 2
-    exponent -= exponent.max(axis=1, keepdims=True)
-    weights = np.exp(np.maximum(exponent, -100))
-    return weights / weights.sum(axis=1, keepdims=True)
 
 
 class TensorGrid:
@@ -68,13 +55,13 @@ class TensorGrid:
         return (self._weights(0, one) @ along).reshape(len(weak), len(one), len(two), rows)
 
     def at(self, values: Floats, states: Floats) -> Floats:
-        """The expectation of each row of values at each column of states."""
-        answer = np.empty((len(values), states.shape[1]))
+        """The expectation of the values at each column of states."""
+        answer = np.empty(states.shape[1])
         for first in range(0, states.shape[1], 2048):
             one, two, weak = (self._weights(k, states[k, first : first + 2048]) for k in range(3))
             plane = (weak[:, :, None] * one[:, None]).reshape(len(one), -1)
-            along = plane @ values.reshape(len(values), -1, two.shape[1])
-            answer[:, first : first + 2048] = (along * two).sum(axis=2)
+            along = plane @ values.reshape(-1, two.shape[1])
+            answer[first : first + 2048] = (along * two).sum(axis=1)
         return answer
 
     def _weights(self, axis: int, today: Floats) -> Floats:

@@ -6,32 +6,27 @@ import copy
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy
 
 from firmext.errors import NOT_CONVERGED, Diagnostic, EstimationError
-from firmext.estimation.covariance import Covariance
-from firmext.estimation.likelihood import Likelihood, LikelihoodOf, Maximum, maximise
+from firmext.estimation.likelihood import Likelihood, LikelihoodOf, Maximum
 from firmext.estimation.parameters import Parameter, Parameters
-from firmext.estimation.weights import Weights
-from firmext.models.sunk_cost.exchange_rate import YearlyErrors
-from firmext.models.sunk_cost.population import LastStates
-from firmext.models.sunk_cost.problem import Estimate, Problem, cost_parameters, in_order
-from firmext.models.sunk_cost.profits import Profits
-from firmext.models.sunk_cost.quadrature import REACH, Nodes, Quadrature
+from firmext.models.sunk_cost.base import Problem
+from firmext.models.sunk_cost.population import INITIAL_AXES, nearest_nodes
+from firmext.models.sunk_cost.problem import SunkCostEstimate, SunkCostProblem, cost_parameters
+from firmext.models.sunk_cost.profits import Profits, in_order
+from firmext.models.sunk_cost.quadrature import EXACT, INEXACT, REACH, Nodes, Quadrature
 from firmext.models.sunk_cost.simulated import Simulation
-from firmext.models.sunk_cost.structure import COSTS, FIRST_YEAR, MEAN, WAS_IN, WAS_OUT
+from firmext.models.sunk_cost.structure import COSTS, FIRST_YEAR, MEAN, WAS_IN, WAS_OUT, Structure
 from firmext.models.sunk_cost.two_step import TwoStep
-from firmext.records import Floats
+from firmext.records import Floats, Ints
 
 _SLACK = 1.12  # nodes are kept until they are this much too coarse, or too fine
 _ACCURACY = 0.1  # the most that doubling the nodes may move the log-likelihood
 _FINEST, _FURTHER = 2.5, 1.5
 _WORK = 10  # for each step of max_iter, in likelihoods on the usual nodes
-_INEXACT, _EXACT = 1e-7, 1e-11  # tolerances for the plants' problem
 _SHIFT = 0.5  # standard errors between simulation and quadrature, at which we warn
 _SELECTION = 0.8  # a guess at the correlation between log profit and what decides exporting
 _WIDTHS = 0.5 * 4.0 ** np.arange(6)  # of the shocks at the start, in entrants' median profits
@@ -62,7 +57,7 @@ class JointLikelihood(Likelihood):
             raise EstimationError("The nodes are too coarse for these values.")
         # After a long step the optimum is still far, and an inexact solution guides as well.
         far = self._following and (np.abs(values - before) > 0.05 * np.abs(values)).any()
-        answer = self._quadrature.contributions(named, self.nodes, _INEXACT if far else _EXACT)
+        answer = self._quadrature.contributions(named, self.nodes, INEXACT if far else EXACT)
         self._latest = values, None if far else self.nodes, answer
         return answer
 
@@ -73,7 +68,7 @@ class JointLikelihood(Likelihood):
 
         def loglik(*accuracy: float) -> float:
             nodes = replace(self._quadrature.nodes(named, *accuracy), plan=self.nodes.plan)
-            return float(self._weights @ self._quadrature.logliks(named, nodes, _INEXACT))
+            return float(self._weights @ self._quadrature.logliks(named, nodes, INEXACT))
 
         try:
             wanted = self._quadrature.nodes(named, fineness, reach)
@@ -90,10 +85,9 @@ class JointLikelihood(Likelihood):
                 if self.gap < _ACCURACY or sharp or fineness > _FINEST:
                     return None
                 # Outlying exports need nodes that reach further, which costs less than closer ones.
-                outliers = abs(best - loglik(fineness, reach + _FURTHER)) < self.gap / 2
-                better._accuracy = (
-                    (fineness, reach + _FURTHER) if outliers else (1.3 * fineness, reach)
-                )
+                further, closer = (fineness, reach + _FURTHER), (1.3 * fineness, reach)
+                outliers = abs(best - loglik(*further)) < self.gap / 2
+                better._accuracy = further if outliers else closer
                 better.nodes = self._quadrature.nodes(named, *better._accuracy)
             better.contributions(values)
         except EstimationError:  # too many nodes, or too much work
@@ -104,38 +98,115 @@ class JointLikelihood(Likelihood):
         return self._known | dict(zip(self.parameters.names, values.tolist(), strict=True))
 
 
-class Joint(Estimate):
+class Joint(SunkCostEstimate):
     """From the user's values and the data's moments; if that fails, from a two-step fit."""
 
-    def __init__(self, problem: Problem, weights: Floats, start: Mapping[str, float]) -> None:
+    def __init__(self, problem: SunkCostProblem, weights: Floats, start: Mapping) -> None:
         super().__init__(problem, weights)
         observed, options = self.observed, problem.options
         self._quadrature, self._profits = Quadrature(observed, options.plan), Profits(observed)
+        self.tabulator = self._quadrature.tabulator
         self._design = observed.design(problem.known["exchange_rate_mean"])
         self._process = self._profits.parameters([*MEAN, *observed.controls], self._design)
         self._quadrature.allowance = _WORK * max(options.max_iter, 200)
-        given = {**start, **options.fixed}
-        complete = given.keys() >= set(self._parameters({}).names) - set(FIRST_YEAR)
-        found = self._maximise(given if complete else self._from_moments(given))
-        stuck = not found.convergence.converged and found.convergence.steps < options.max_iter
-        if stuck and not complete and not self._quadrature.exhausted:
-            plain = replace(options, tol=1.0, max_iter=25)
-            plain_problem = replace(problem, options=plain, selection=(), imputation=())
-            second = self._maximise(TwoStep(plain_problem, weights, start).by_name | given)
-            if second.loglik > found.loglik - _ACCURACY * second.convergence.converged:
-                found = second
+        found = self._from_starts(start)
         stopped, self._quadrature.allowance = self._quadrature.exhausted, math.inf
         if swapped := found.convergence.converged and in_order(found.by_name(), options.fixed):
             found = self._maximise(swapped)
         assert isinstance(found.likelihood, JointLikelihood)
-        self._exact, self._nodes, gap = found, found.likelihood.nodes, found.likelihood.gap
+        self.maximum, self._nodes = found, found.likelihood.nodes
         self.convergence = {"search": self._judge(found)}
         if stopped and not self.converged and not self.on_ridge:
             self.warnings = [_out_of_work(found.by_name())]
-        self.notes = [
-            f"The likelihood is integrated over {self._nodes.x1.size} by {self._nodes.x2.size} "
-            "nodes."
-        ]
+        self._note_accuracy(found.likelihood.gap)
+        if options.integration == "simulation" and self.converged:
+            found = self._simulate(found)  # the errors stay those of its limit, the quadrature
+        self.by_name, self.loglik = found.by_name(), found.loglik
+
+    def scores(self, values: Mapping[str, float]) -> Floats:
+        return self._quadrature.contributions(values, self._nodes)[1]
+
+    def year_scores(self) -> tuple[Floats, Floats]:
+        return self._quadrature.year_scores(self.named | self.maximum.by_name(), self._nodes)
+
+    @property
+    def choice_loglik(self) -> float:
+        process = self.values[: len(self._process)]
+        density = self.observed.by_plant(self._profits.contributions(self._design, process)[0])
+        return self.loglik - float(self.weights @ density)
+
+    def first_states(self, generator: np.random.Generator, runs: int) -> Floats:
+        histories, starts = self.observed.histories, self.observed.starts
+        # First years without exports are alike within a cell.
+        keys = np.where(self.observed.exports[starts], -1 - starts, histories.cell[starts])
+        _, distinct, like = np.unique(keys, return_index=True, return_inverse=True)
+        opening = histories._replace(bounds=starts[distinct, None] + np.arange(2))
+        uniforms, drawn = generator.random((starts.size, runs)), np.empty((2, starts.size, runs))
+        for part, mass, *components in self._quadrature.filtered(self.named, self._nodes, opening):
+            own = np.flatnonzero(np.isin(like, part))
+            row, totals = np.searchsorted(part, like[own, None]), mass.sum(axis=1, keepdims=True)
+            found = np.searchsorted((mass / totals).cumsum(), row + uniforms[own])
+            node = np.clip(found - row * mass.shape[1], 0, mass.shape[1] - 1)
+            drawn[:, own] = [np.broadcast_to(x, mass.shape)[row, node] for x in components]
+        return drawn
+
+    def last_states(self) -> tuple[Ints, Floats, Floats, Floats]:
+        observed, x1, x2 = self.observed, self._nodes.x1, self._nodes.x2
+        rows = observed.at_the_end
+        idle, weights = observed.idle[observed.history[rows]], self.weights[observed.sample.plant]
+        shared, like = np.unique(observed.distinct[1][observed.history[rows]], return_inverse=True)
+        histories = observed.histories.only(observed.distinct[0][shared])
+        types = observed.cell_type[histories.cell[histories.bounds[:, 1] - 1]]
+        idle_weights = np.bincount(like, weights[rows] * idle)
+        others = np.zeros((len(observed.traits), x1.size, x2.size))
+        moments = np.empty((types.size, 6))
+        for part, mass, one, two in self._quadrature.filtered(self.named, self._nodes, histories):
+            powers = np.broadcast_arrays(one, two, one * one, one * two, one * two, two * two)
+            moments[part] = (mass[:, None] @ np.stack(powers, axis=-1))[:, 0]
+            for k in np.flatnonzero(idle_weights[part]):
+                others[types[part[k]]] += idle_weights[part[k]] * mass[k].reshape(x1.size, -1)
+        means, squares = moments[like[~idle], :2], moments[like[~idle], 2:].reshape(-1, 2, 2)
+        sds = Structure.of(self.named).stationary_sds
+        one, two = (nearest_nodes(x / sds[k], INITIAL_AXES[k]) for k, x in enumerate((x1, x2)))
+        return rows[~idle], means, squares - means[:, None] * means[..., None], one.T @ others @ two
+
+    def _parameters(self, start: Mapping[str, float]) -> Parameters:
+        probit = FIRST_YEAR if self.problem.options.first_year == "probit" else ()
+        costs = cost_parameters(self.observed.typical_profit, start)
+        parameters = Parameters([*self._process, *costs, *(Parameter(n, 0.0) for n in probit)])
+        return parameters.starting_at(start)
+
+    def _from_starts(self, start: Mapping[str, float]) -> Maximum:
+        options = self.problem.options
+        given = {**start, **options.fixed}
+        if given.keys() >= set(self._parameters({}).names) - set(FIRST_YEAR):
+            return self._maximise(given)
+        found = self._maximise(self._from_moments(given))
+        stuck = not found.convergence.converged and found.convergence.steps < options.max_iter
+        if not stuck or self._quadrature.exhausted:
+            return found
+        plain = replace(options, tol=1.0, max_iter=25)
+        problem = replace(self.problem, options=plain, selection=(), imputation=())
+        second = self._maximise(TwoStep(problem, self.weights, start).by_name | given)
+        better = second.loglik > found.loglik - _ACCURACY * second.convergence.converged
+        return second if better else found
+
+    def _maximise(self, start: Mapping[str, float]) -> Maximum:
+        problem, options, weights = self.problem, self.problem.options, self.weights
+        likelihood = JointLikelihood(problem, self._quadrature, self._parameters(start), weights)
+        # Nodes are settled to a tenth of a standard error. Only the last search is finished.
+        first = problem.maximise(likelihood, weights, tol=max(options.tol, 1e-2))
+        if not first.convergence.converged:
+            return first
+        left = options.max_iter - (steps := first.convergence.steps)
+        self._quadrature.allowance = max(self._quadrature.allowance, _WORK * 50)
+        found = problem.maximise(first.likelihood, weights, start=first.by_name(), max_iter=left)
+        found.convergence = replace(found.convergence, steps=steps + found.convergence.steps)
+        return found
+
+    def _note_accuracy(self, gap: float) -> None:
+        nodes = f"{self._nodes.x1.size} by {self._nodes.x2.size} nodes"
+        self.notes = [f"The likelihood is integrated over {nodes}."]
         if gap < _ACCURACY:
             self.notes[0] += f" Twice as many each way move its log by {gap:.2g}."
         elif self.converged:
@@ -145,73 +216,6 @@ class Joint(Estimate):
                 f"the nodes {moved}. A shock near zero, or outlying exports, make the integrand "
                 "sharp. Hold such a shock with fixed=, or check the largest and smallest exports."
             )
-        if options.integration == "simulation" and self.converged:
-            found = self._simulate(found)
-        self.by_name, self.loglik = found.by_name(), found.loglik
-
-    def errors(self, kind: str, weights: Weights) -> Covariance:
-        """By quadrature, which is the simulated likelihood's limit."""
-        return self._exact.errors(kind, weights)
-
-    @cached_property
-    def yearly_errors(self) -> YearlyErrors:
-        problem, maximum, options = self.problem, self._exact, self.problem.options
-        kind = (
-            "outer_product"
-            if options.cov_type == "outer_product" or options.bootstrap
-            else "hessian"
-        )
-        inverse, values = np.nan_to_num(maximum.covariance(kind)), maximum.by_name()
-        free = np.diag(inverse) > 0
-
-        def scores(law: dict[str, float], estimates: Floats) -> Floats:
-            named = problem.known | law | dict(zip(values, estimates, strict=True))
-            return self._quadrature.contributions(named, self._nodes)[1]
-
-        response = problem.law.response(
-            values, free, lambda *at: inverse @ (self.weights @ scores(*at))
-        )
-        errors = YearlyErrors(problem.law.covariance, response)
-        if not options.year_shocks:
-            return errors
-        own, by_year = self._quadrature.year_scores(problem.known | values, self._nodes)
-        return errors.with_shocks(maximum.names, own * free, by_year, self.weights, self.observed)
-
-    @property
-    def choice_loglik(self) -> float:
-        process = self.values[: len(self._process)]
-        density = self.observed.by_plant(self._profits.contributions(self._design, process)[0])
-        return self.loglik - float(self.weights @ density)
-
-    def first_states(self, generator: np.random.Generator, runs: int) -> Floats:
-        return self._quadrature.first_states(
-            self.problem.known | self.by_name, self._nodes, generator, runs
-        )
-
-    def last_states(self) -> LastStates:
-        weights = self.weights[self.observed.sample.plant]
-        return self._quadrature.last_states(self.problem.known | self.by_name, self._nodes, weights)
-
-    def _parameters(self, start: Mapping[str, float]) -> Parameters:
-        probit = [Parameter(name, 0.0) for name in FIRST_YEAR] * (
-            self.problem.options.first_year == "probit"
-        )
-        costs = cost_parameters(self.observed.typical_profit, start)
-        return Parameters([*self._process, *costs, *probit]).starting_at(start)
-
-    def _maximise(self, start: Mapping[str, float]) -> Maximum:
-        parameters = self._parameters(start)
-        likelihood = JointLikelihood(self.problem, self._quadrature, parameters, self.weights)
-        search = self.problem.search(parameters, self.weights)
-        # Nodes are settled to a tenth of a standard error. Only the last search is finished.
-        first = maximise(likelihood, **dict[str, Any](search, tol=max(search["tol"], 1e-2)))
-        if not first.convergence.converged:
-            return first
-        search["max_iter"] -= (steps := first.convergence.steps)
-        self._quadrature.allowance = max(self._quadrature.allowance, _WORK * 50)
-        found = maximise(first.likelihood, start=first.by_name(), **search)
-        found.convergence = replace(found.convergence, steps=steps + found.convergence.steps)
-        return found
 
     def _from_moments(self, given: Mapping[str, float]) -> dict[str, float]:
         """Move the parameters' own starts from exporters to all plants, and add the costs.
@@ -235,7 +239,7 @@ class Joint(Estimate):
             costs = {"sunk_cost": inertia * shock, "fixed_cost": entrant / 4 - shock / 10}
             trial = values | costs | dict.fromkeys(COSTS[2:], shock) | dict(given)
             named = self.problem.known | trial
-            logliks = self._quadrature.logliks(named, self._quadrature.nodes(named), _INEXACT)
+            logliks = self._quadrature.logliks(named, self._quadrature.nodes(named), INEXACT)
             if (loglik := float(self.weights @ logliks)) <= highest:
                 break
             best, highest = trial, loglik
@@ -243,13 +247,8 @@ class Joint(Estimate):
 
     def _simulate(self, exact: Maximum) -> Maximum:
         known, options = self.problem.known, self.problem.options
-        paths = Simulation(
-            self.observed,
-            self._nodes.plan,
-            known | exact.by_name(),
-            options.simulations,
-            options.seed,
-        )
+        near = known | exact.by_name()
+        paths = Simulation(self.observed, self._nodes.plan, near, options.simulations, options.seed)
         inverse = np.nan_to_num(exact.covariance("hessian"))
 
         def contributions(values: Floats) -> tuple[Floats, Floats]:
@@ -266,15 +265,12 @@ class Joint(Estimate):
                 break
             values = values + step
         parameters = self._parameters(dict(zip(exact.names, values, strict=True)))
-        found = maximise(
-            LikelihoodOf(contributions, parameters), **self.problem.search(parameters, self.weights)
-        )
+        found = self.problem.maximise(LikelihoodOf(contributions, parameters), self.weights)
         self.warnings = []
         self.notes = [f"The likelihood is simulated on {options.simulations:,} paths an exporter."]
         self.convergence["simulated search"] = self._judge(found)
-        shifts = np.abs(found.values - exact.values) / np.sqrt(
-            np.diag(exact.covariance("outer_product"))
-        )
+        errors = np.sqrt(np.diag(exact.covariance("outer_product")))
+        shifts = np.abs(found.values - exact.values) / errors
         if shifts[worst := np.argmax(np.nan_to_num(shifts))] > _SHIFT:
             self.warnings.append(
                 f"With {options.simulations:,} paths a plant, {found.names[worst]} is "

@@ -12,17 +12,18 @@ import pandas as pd
 
 from firmext import checks
 from firmext.data import Panel
-from firmext.errors import EstimationError
 from firmext.estimation.checkpoint import Checkpoint
+from firmext.estimation.convergence import require_converged
 from firmext.estimation.model import Inference
 from firmext.estimation.resampling import replicate
 from firmext.estimation.weights import Weights
-from firmext.models.sunk_cost.base import ExportModel
+from firmext.models.sunk_cost.base import Estimate, ExportModel
+from firmext.models.sunk_cost.choices import Cells
 from firmext.models.sunk_cost.economy import SunkCostEconomy
 from firmext.models.sunk_cost.joint import Joint
-from firmext.models.sunk_cost.observed import Cells, check_identified, observe
-from firmext.models.sunk_cost.problem import Estimate, Problem, SunkCostOptions, parameter_names
-from firmext.models.sunk_cost.report import SunkCostResult, build_result
+from firmext.models.sunk_cost.observed import check_identified, observe
+from firmext.models.sunk_cost.problem import SunkCostOptions, SunkCostProblem, parameter_names
+from firmext.models.sunk_cost.report import build_result
 from firmext.models.sunk_cost.structure import COSTS, MEAN, PROBIT, STATIONARY, TREND, Structure
 from firmext.models.sunk_cost.two_step import TwoStep
 from firmext.records import Floats
@@ -185,71 +186,46 @@ class SunkCostExport(ExportModel):
         """
         return self._run(locals())
 
-    def _prepare(self, panel: Panel, options: SunkCostOptions) -> Problem:
-        columns, sample = self._columns, self._select(panel)
-        elasticity = self._elasticity(sample, options.demand_elasticity)
-        probit = options.first_year == "probit"
-        observed = observe(sample, columns, elasticity=elasticity, trend=options.trend)
+    def _prepare(self, panel: Panel, options: SunkCostOptions) -> SunkCostProblem:
+        columns, probit = self._columns, options.first_year == "probit"
+        observed = observe(self._select(panel), columns, options, {})
         cells = Cells.of(observed, PROBIT if probit else STATIONARY)
         mills = bool(columns["selection"]) and options.method == "two_step"
         names = parameter_names(list(cells.controls), mills=mills, probit=probit)
         checks.named_numbers("fixed", options.fixed, [*names, "exit_cost"])
         checks.named_numbers("start", options.start, names)
-        regressors = {MEAN[1]: cells.exchange_rate[cells.period]} | cells.controls
-        check_identified(
-            cells, {name: x for name, x in regressors.items() if name not in options.fixed}
-        )
-        discount, law = float(np.max(options.discount)), self._law(cells, options)
-        return Problem(
-            cells, law, discount, elasticity, options, columns["selection"], columns["imputation"]
-        )
+        slopes = {MEAN[1]: cells.exchange_rate[cells.period]} | cells.controls
+        check_identified(cells, slopes, options.fixed)
+        patches = columns["selection"], columns["imputation"]
+        return SunkCostProblem(cells, options, self._law(cells, options), True, *patches)
 
     @classmethod
-    def _estimate(
-        cls, data: Problem, options: SunkCostOptions, weights: Weights, start: Any = None
-    ) -> Estimate:
+    def _estimate(cls, data: Any, options: Any, weights: Weights, start: Any = None) -> Estimate:
         """With several discount factors: the best fit, which holds the table of them all."""
         estimator, start = Joint if options.method == "joint" else TwoStep, start or options.start
-        fits = []
-        for discount in np.atleast_1d(options.discount).tolist():
-            fits.append(fit := estimator(replace(data, discount=discount), weights.by_plant, start))
+        if not isinstance(options.discount, tuple):
+            return estimator(data, weights.by_plant, start)
+        fits, rows = [], {}
+        for discount in options.discount:
+            problem = replace(data, options=replace(options, discount=discount))
+            fits.append(fit := estimator(problem, weights.by_plant, start))
+            costs = {name: fit.by_name[name] for name in COSTS}
+            rows[discount] = {"loglik": fit.loglik, **costs, "converged": fit.converged}
             start = fit.by_name if fit.converged else options.start
         best = max(fits, key=lambda each: (each.converged, each.loglik))
-        if isinstance(options.discount, tuple):
-            rows = [
-                {"loglik": f.loglik, **{n: f.by_name[n] for n in COSTS}, "converged": f.converged}
-                for f in fits
-            ]
-            best.tables["discount_profile"] = pd.DataFrame(
-                rows, pd.Index(options.discount, name="discount")
-            )
-            near = [
-                f.problem.discount for f in fits if f.converged and f.loglik > best.loglik - 1.92
-            ]
-            alike = (
-                f" Those from {near[0]:g} to {near[-1]:g} fit about as well." if near[1:] else ""
-            )
-            best.notes.append(
-                f"The discount factor is the best of {len(fits)}, and the errors take it as "
-                f"known.{alike}"
-            )
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("discount")
+        near = table.index[table["converged"] & (table["loglik"] > best.loglik - 1.92)].tolist()
+        alike = f" Those from {near[0]:g} to {near[-1]:g} fit about as well." if near[1:] else ""
+        best.tables["discount_profile"] = table
+        best.notes.append(
+            f"The discount factor is the best of {len(fits)}, and the errors take it as "
+            f"known.{alike}"
+        )
         return best
 
-    def _resampled(self, data: Problem, estimate: Estimate) -> tuple[Problem, SunkCostOptions]:
-        options = replace(data.options, discount=estimate.problem.discount)
-        return replace(data, options=options), options
-
-    def _report(
-        self, data: Problem, estimate: Estimate, options: SunkCostOptions, inference: Inference
-    ) -> SunkCostResult:
+    def _report(self, data: Any, estimate: Any, options: Any, inference: Inference) -> Any:
         if options.regrids and estimate.converged:
-            again = partial(
-                _on_another_grid,
-                type(estimate),
-                estimate.problem,
-                estimate.weights,
-                estimate.by_name,
-            )
+            again = partial(_on_another_grid, estimate.problem, inference.weights, estimate.by_name)
             runs = replicate(
                 again,
                 size=estimate.values.size,
@@ -258,9 +234,8 @@ class SunkCostExport(ExportModel):
                 n_jobs=options.n_jobs,
                 label="Grids",
             )
-            table = pd.DataFrame(
-                runs.estimates, columns=pd.Index(estimate.by_name, name="parameter")
-            )
+            names = pd.Index(estimate.by_name, name="parameter")
+            table = pd.DataFrame(runs.estimates, columns=names)
             estimate.tables["grid_spread"] = table.agg(["mean", "std", "min", "max"]).T
             estimate.warnings += runs.warnings(
                 "fits on redrawn grids", "their spread may be too small"
@@ -274,27 +249,19 @@ class SunkCostExport(ExportModel):
         known = {"discount": economy.discount, "laws": economy.laws, "diagnostics": False}
         if simulated.get("revenue"):
             known["demand_elasticity"] = economy.demand_elasticity
+        known |= options
         if economy.exit_cost:
-            options = options | {
-                "fixed": {"exit_cost": economy.exit_cost, **(options.get("fixed") or {})}
-            }
+            known["fixed"] = {"exit_cost": economy.exit_cost, **(options.get("fixed") or {})}
         controls = ["type_shift"] * (len(economy.type_shifts) > 1)
-        return cls(panel, exports="exports", exchange_rate="exchange_rate", controls=controls).fit(
-            **known | options
-        )
+        model = cls(panel, exports="exports", exchange_rate="exchange_rate", controls=controls)
+        return model.fit(**known)
 
 
 def _on_another_grid(
-    estimator: Any,
-    problem: Problem,
-    weights: Floats,
-    start: Mapping[str, float],
-    generator: np.random.Generator,
+    problem: SunkCostProblem, weights: Weights, start: Any, generator: np.random.Generator
 ) -> Floats:
-    options = replace(
-        problem.options, sequence="pseudo_random", seed=int(generator.integers(2**31))
-    )
-    fit = estimator(replace(problem, options=options), weights, start)
-    if not fit.converged:
-        raise EstimationError("The search did not converge.")
+    seed = int(generator.integers(2**31))
+    options = replace(problem.options, sequence="pseudo_random", seed=seed)
+    fit = SunkCostExport._estimate(replace(problem, options=options), options, weights, start)
+    require_converged(fit.convergence)
     return fit.values

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Container, Mapping
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from firmext.data import Sample
-from firmext.errors import DataError, EstimationError, RowError, SpecificationError
-from firmext.estimation.least_squares import is_collinear
+from firmext.errors import DataError, EstimationError, RowError
+from firmext.estimation.least_squares import are_collinear
 from firmext.models.sunk_cost.structure import STATIONARY, TREND, WAS_IN, WAS_OUT
 from firmext.records import Bools, Floats, Ints
-
-_MOST_TYPES = 200
-_FEW_VALUES = 10  # a control with no more than these is taken as it is
 
 
 @dataclass(frozen=True)
@@ -25,11 +23,12 @@ class Observed:
     sample: Sample
     past: Ints  #: what is known of last year's status
     log_profit: Floats  #: NaN without exports
+    elasticity: float | None  #: exports over profit
     period: Ints  #: each row's place in ``years``
     years: Ints
     exchange_rate: Floats  #: by year; NaN where unknown, and zero if none was named
     controls: dict[str, Floats]  #: by row, with the trend last
-    notes: tuple[str, ...]
+    notes: list[str]
 
     @cached_property
     def exports(self) -> Bools:
@@ -57,6 +56,11 @@ class Observed:
     def age(self) -> Ints:
         """Each row's place in its history."""
         return np.arange(self.history.size) - self.starts[self.history]
+
+    @cached_property
+    def idle(self) -> Bools:
+        """Whether each history is without any exports."""
+        return self.by_history(self.exports) == 0
 
     @cached_property
     def last_period(self) -> int:
@@ -102,125 +106,61 @@ class Observed:
         return table
 
 
-@dataclass(frozen=True)
-class Histories:
-    """As ``fx_histories`` in sunk_cost.h."""
-
-    bounds: Ints
-    cell: Ints
-    past: Ints
-    log_profit: Floats
-
-    def only(self, chosen: Ints | slice) -> Histories:
-        return replace(self, bounds=np.ascontiguousarray(self.bounds[chosen]))
-
-
-@dataclass(frozen=True)
-class Cells(Observed):
-    """Rows sorted into cells: a year and a type of plant, which is a mix of the controls' values.
-
-    Plants of one type have the same mean log profit at any exchange rate, and so one problem.
-    """
-
-    histories: Histories
-    cell_type: Ints
-    cell_rate: Floats
-    traits: Floats  #: by type: the controls' values
-
-    @classmethod
-    def of(cls, observed: Observed, first_year: int) -> Cells:
-        """``first_year`` stands for the past of a history's first row."""
-        controls, notes = dict(observed.controls), list(observed.notes)
-        for name, values in observed.controls.items():
-            if name != TREND and np.unique(values).size > _FEW_VALUES:
-                cuts = np.quantile(values, [0.25, 0.5, 0.75])
-                place = np.unique(np.searchsorted(cuts, values), return_inverse=True)[1]
-                controls[name] = (np.bincount(place, values) / np.bincount(place))[place]
-                count = place.max() + 1
-                notes.append(
-                    f"{name} is cut at its quartiles into {count} classes, each at its mean."
-                )
-        traits, row_type = np.empty((1, 0)), np.zeros_like(observed.period)
-        if controls:
-            traits, row_type = np.unique(
-                np.transpose([*controls.values()]), axis=0, return_inverse=True
-            )
-        if len(traits) > _MOST_TYPES:
-            raise SpecificationError(
-                f"The controls make {len(traits):,} types of plant, each with a dynamic problem of "
-                f"its own. The most is {_MOST_TYPES}: use fewer or coarser ones, or ExportEntry."
-            )
-        years = observed.years.size
-        cells, cell = np.unique(row_type.ravel() * years + observed.period, return_inverse=True)
-        past = np.where(observed.age == 0, first_year, observed.past).astype(np.intp)
-        fields = {name: getattr(observed, name) for name in Observed.__dataclass_fields__}
-        fields.update(controls=controls, notes=tuple(notes))
-        return cls(
-            **fields,
-            histories=Histories(observed.bounds, cell, past, observed.log_profit),
-            cell_type=cells // years,
-            cell_rate=observed.exchange_rate[cells % years],
-            traits=traits,
-        )
-
-    @cached_property
-    def distinct(self) -> tuple[Ints, Ints]:
-        """Histories that differ, and which of them each history equals. Only the idle ones tie."""
-        idle = np.flatnonzero(self.by_history(self.exports) == 0)
-        cells = self.padded(self.histories.cell, -1)[idle]
-        keys = cells.view(np.dtype((np.void, cells.itemsize * cells.shape[1]))).ravel()
-        _, first, same = np.unique(keys, return_index=True, return_inverse=True)
-        like = np.arange(self.starts.size)
-        like[idle] = idle[first][same]
-        return np.unique(like, return_inverse=True)
-
-    def shifts(self, values: Mapping[str, float]) -> Floats:
-        """What each type adds to ``profit_level``."""
-        return self.traits @ np.array([values[name] for name in self.controls])
-
-
 def observe(
-    sample: Sample,
-    columns: Mapping[str, Sequence[str] | str | None],
-    *,
-    elasticity: float | None,
-    trend: bool,
-    faults: Mapping[str, Bools] | None = None,
+    sample: Sample, columns: Mapping[str, Any], options: Any, faults: Mapping[str, Bools]
 ) -> Observed:
     """Leave out the rows that lack a column, or have one of a model's own ``faults``."""
-    exports, controls = str(columns["exports"]), columns["controls"] or ()
+    exports, controls = columns["exports"], columns["controls"]
+    elasticity = options.demand_elasticity or _elasticity(sample, columns)
     _check_exports(sample, exports)
     years = np.arange(sample.year.min(), sample.year.max() + 1, sample.step)
     period = np.searchsorted(years, sample.year)
     rate, needed = np.zeros(years.size), {exports: sample[exports]}
-    if isinstance(name := columns["exchange_rate"], str):
+    if name := columns["exchange_rate"]:
         rate = _rate_by_year(sample, name, period)
         needed[name] = rate[period]
     needed |= {name: sample[name] for name in controls}
     missing = {f"{name} is missing or unusable": np.isnan(each) for name, each in needed.items()}
-    sample = sample.without(missing | dict(faults or {}), advice="Check the columns' names.")
+    sample = sample.without(missing | dict(faults), advice="Check the columns' names.")
 
     amounts, period = sample[exports], np.searchsorted(years, sample.year)
     past = np.where(sample.has_lag, np.where(np.roll(amounts > 0, 1), WAS_IN, WAS_OUT), STATIONARY)
     _check_turnover(exports, amounts, past, sample.step)
     log_profit = np.log(np.where(amounts > 0, amounts, np.nan) / (elasticity or 1))
     regressors = sample.regressors(controls)
-    if trend:
+    if options.trend:
         regressors[TREND] = (period - period.max()).astype(np.float64)
     notes = []
     if broken := np.count_nonzero(~sample.has_lag) - sample.n_plants:
         notes.append(f"After each of {broken:,} gaps in a plant's rows, a new history begins.")
-    return Observed(sample, past, log_profit, period, years, rate, regressors, tuple(notes))
+    return Observed(sample, past, log_profit, elasticity, period, years, rate, regressors, notes)
 
 
-def check_identified(observed: Observed, regressors: Mapping[str, Floats]) -> None:
-    """Refuse regressors whose effects exporters' profits cannot tell apart."""
-    columns = np.array([each[observed.exports] for each in regressors.values()])
-    if regressors and is_collinear(np.atleast_2d(np.cov(columns)), columns.mean(axis=1)):
+def check_identified(
+    observed: Observed, slopes: Mapping[str, Floats], held: Container[str]
+) -> None:
+    """Refuse regressors, by coefficient, whose effects exporters' profits cannot tell apart."""
+    free = {name: x[observed.exports] for name, x in slopes.items() if name not in held}
+    if free and are_collinear([*free.values()]):
         raise EstimationError(
-            f"Exporters' rows cannot separate {', '.join(regressors)} and a constant: one does not "
+            f"Exporters' rows cannot separate {', '.join(free)} and a constant: one does not "
             "vary, or moves with the others. Leave it out, or hold it with fixed=."
         )
+
+
+def _elasticity(sample: Sample, columns: Mapping[str, Any]) -> float | None:
+    """One over the mean margin, if the columns give one."""
+    if columns["revenue"] is None:
+        return None
+    revenue, cost = sample[columns["revenue"]], sample[columns["variable_cost"]]
+    usable = (revenue > 0) & (cost >= 0)
+    margin = float(np.mean(1 - cost[usable] / revenue[usable])) if usable.any() else np.nan
+    if not 0 < margin < 1:
+        raise DataError(
+            f"The mean of 1 − variable_cost / revenue is {margin:.3g}, but a demand elasticity "
+            "needs it between 0 and 1. Both must be levels, in the same units."
+        )
+    return 1 / margin
 
 
 def _check_exports(sample: Sample, exports: str) -> None:

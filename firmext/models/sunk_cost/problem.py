@@ -8,25 +8,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from firmext import checks
-from firmext.data import Sample
 from firmext.errors import NOT_CONVERGED, Diagnostic, SpecificationError
-from firmext.estimation.convergence import Convergence, unconverged
-from firmext.estimation.covariance import Covariance
+from firmext.estimation.convergence import Convergence
 from firmext.estimation.likelihood import Maximum
 from firmext.estimation.options import checked, optional
-from firmext.estimation.parameters import Parameter, Parameters
-from firmext.estimation.weights import Weights
+from firmext.estimation.parameters import Parameter
 from firmext.models.sunk_cost import structure
-from firmext.models.sunk_cost.base import ExportOptions
-from firmext.models.sunk_cost.exchange_rate import Law, YearlyErrors
+from firmext.models.sunk_cost.base import Estimate, ExportOptions, Problem
+from firmext.models.sunk_cost.choices import Cells, Tabulator
 from firmext.models.sunk_cost.grids import GridPlan
-from firmext.models.sunk_cost.observed import Cells
-from firmext.models.sunk_cost.population import LastStates
 from firmext.models.sunk_cost.structure import COMPONENTS, COSTS, FIRST_YEAR
-from firmext.records import Floats
+from firmext.records import Floats, Ints
 
 _WIDEST_SHOCK = 2000  # in typical profits
 _FAR = 20  # typical profits: an entry shock this wide, if ill determined too, is on the ridge
@@ -64,15 +58,11 @@ class SunkCostOptions(ExportOptions):
         if self.plan.kind != "random" and self.regrids:
             raise SpecificationError("regrids= redraws a random grid, so it needs grid='random'.")
         if self.simulations % 2:
-            raise SpecificationError(
-                f"simulations come in opposite pairs, so not {self.simulations}."
-            )
+            raise SpecificationError(f"simulations come in opposite pairs: not {self.simulations}.")
         for values in (self.fixed, self.start):
             structure.check_ranges(values)
-        elasticity = self.fixed.pop("demand_elasticity", self.demand_elasticity)
-        vars(self)["demand_elasticity"] = structure.check_elasticity(
-            "demand_elasticity", elasticity
-        )
+        if (name := "demand_elasticity") in self.fixed:
+            vars(self)[name] = structure.check_elasticity(name, self.fixed.pop(name))
 
 
 def parameter_names(controls: Sequence[str], *, mills: bool, probit: bool) -> list[str]:
@@ -82,66 +72,25 @@ def parameter_names(controls: Sequence[str], *, mills: bool, probit: bool) -> li
 
 
 @dataclass(frozen=True)
-class Problem:
-    """The data, and all that is taken as known."""
-
+class SunkCostProblem(Problem):
     observed: Cells
-    law: Law
-    discount: float
-    elasticity: float | None
-    options: SunkCostOptions
     selection: Sequence[str] = ()
     imputation: Sequence[str] = ()
 
     @property
-    def sample(self) -> Sample:
-        return self.observed.sample
-
-    @property
     def known(self) -> dict[str, float]:
-        exit_cost = self.options.fixed.get("exit_cost", 0.0)
-        return self.law.values | {"discount": self.discount, "exit_cost": exit_cost}
-
-    def search(self, parameters: Parameters, weights: Floats) -> dict[str, Any]:
-        """The arguments of ``maximise``."""
-        fixed = {name: x for name, x in self.options.fixed.items() if name in parameters.names}
-        return {
-            "fixed": fixed,
-            "weights": weights,
-            "tol": self.options.tol,
-            "max_iter": self.options.max_iter,
-        }
+        return super().known | {"exit_cost": self.options.fixed.get("exit_cost", 0.0)}
 
 
-class Estimate:
-    """Where an estimator ended. What a report needs besides is worked out only when asked for."""
-
-    by_name: dict[str, float]
-    loglik: float
-    convergence: dict[str, Convergence]
-
-    def __init__(self, problem: Problem, weights: Floats) -> None:
-        self.problem, self.observed, self.weights = problem, problem.observed, weights
-        self.warnings: list[str] = []
-        self.notes: list[str] = []
-        self.tables: dict[str, pd.DataFrame] = {}
-        self.on_ridge = False
+class SunkCostEstimate(Estimate):
+    observed: Cells
+    tabulator: Tabulator  #: with the latest solutions of the plants' problem
+    on_ridge = False
 
     @property
-    def values(self) -> Floats:
-        return np.array([*self.by_name.values()])
-
-    @property
-    def converged(self) -> bool:
-        return not unconverged(self.convergence)
-
-    def errors(self, kind: str, weights: Weights) -> Covariance:
-        """With the exchange rate's law known, and no common shocks."""
-        raise NotImplementedError
-
-    @cached_property
-    def yearly_errors(self) -> YearlyErrors:
-        raise NotImplementedError
+    def named(self) -> dict[str, float]:
+        """The estimates, with all that is taken as known."""
+        return self.problem.known | self.by_name
 
     @property
     def choice_loglik(self) -> float:
@@ -152,15 +101,19 @@ class Estimate:
         """Draws of the components in each history's first year, shaped (2, histories, runs)."""
         raise NotImplementedError
 
-    def last_states(self) -> LastStates:
+    def last_states(self) -> tuple[Ints, Floats, Floats, Floats | float]:
+        """Rows of the sample's last year, and the means and covariances of their components.
+
+        Then the other plants, which never exported and so hold no amounts: their weight by type, on
+        ``INITIAL_AXES``.
+        """
         raise NotImplementedError
 
     def _judge(self, maximum: Maximum) -> Convergence:
         """Note a search's warnings, and whether the costs ran off together along the ridge."""
         values, record = maximum.by_name(), maximum.convergence
-        loose = (
-            "entry_shock_sd" in maximum.at_bound + maximum.barely_identified or not record.converged
-        )
+        loose = "entry_shock_sd" in maximum.at_bound + maximum.barely_identified
+        loose |= not record.converged
         self.on_ridge = loose and values["entry_shock_sd"] > _FAR * self.observed.typical_profit
         if not self.on_ridge:
             self.warnings += maximum.warnings("Hold one of them with fixed=, or use ExportEntry.")
@@ -185,12 +138,3 @@ def cost_parameters(typical: float, start: Mapping[str, float]) -> list[Paramete
         Parameter("fixed_cost", typical / 10, unit=unit),
         *(Parameter(name, typical, "log", **ends) for name in COSTS[2:]),
     ]
-
-
-def in_order(values: Mapping[str, float], fixed: Mapping[str, float]) -> dict[str, float] | None:
-    """The values with the components' labels swapped, if the first is the more persistent."""
-    if values["persistence_1"] <= values["persistence_2"] or fixed.keys() & set(COMPONENTS):
-        return None
-    other = {"1": "2", "2": "1"}
-    pairs = [name for name in (*COMPONENTS, *FIRST_YEAR[1:]) if name in values]
-    return dict(values) | {name: values[name[:-1] + other[name[-1]]] for name in pairs}

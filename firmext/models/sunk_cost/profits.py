@@ -11,7 +11,7 @@ from firmext import kernels
 from firmext.errors import EstimationError
 from firmext.estimation.parameters import Parameter
 from firmext.models.sunk_cost.observed import Observed
-from firmext.models.sunk_cost.structure import COMPONENTS
+from firmext.models.sunk_cost.structure import COMPONENTS, FIRST_YEAR
 from firmext.records import Floats
 
 _HIGHEST_PERSISTENCE = 0.998
@@ -54,12 +54,12 @@ def from_arma(lag_1: float, lag_2: float, moving: float, variance: float) -> tup
 def state_space(components: Sequence[float], lagged: bool = False) -> tuple[Floats, ...]:
     """The matrices of ``kalman_smooth``. With ``lagged``, the state holds last year's pair too."""
     rho, shocks = np.array(components[:2]), np.array(components[2:])
-    size, spread = 4 if lagged else 2, shocks / (1 - rho**2)
+    size, variances = 4 if lagged else 2, shocks / (1 - rho**2)
     transition = np.eye(4, k=-2)
     noise = np.diag([*shocks, 0, 0])
     design = np.array([[1.0, 1, 0, 0]])
     transition[[0, 1], [0, 1]] = rho
-    prior = np.diag([*spread, *spread]) + np.diag(rho * spread, 2) + np.diag(rho * spread, -2)
+    prior = np.diag([*variances] * 2) + np.diag(rho * variances, 2) + np.diag(rho * variances, -2)
     square = np.s_[:size, :size]
     zeros = np.zeros((1, 1)), np.zeros(size)
     return transition[square], noise[square], design[:, :size], *zeros, prior[square]
@@ -73,7 +73,7 @@ class Profits:
 
     def __init__(self, observed: Observed) -> None:
         self._observed = observed
-        self._active = np.flatnonzero(observed.by_history(observed.exports))
+        self._active = np.flatnonzero(~observed.idle)
         rows = observed.padded(np.arange(observed.age.size), -1)[self._active]
         self._rows, self._exists = rows, rows >= 0
         self._seen = self._exists & observed.exports[rows]
@@ -87,11 +87,9 @@ class Profits:
         gaps = np.nan_to_num(self._gaps(design @ starts))
         total, lags = float(np.sum(gaps**2) / seen.sum()), []
         for lag in (1, 2):
-            pairs = np.sum(self._seen[:, lag:] & self._seen[:, :-lag])
-            changes = (gaps[:, lag:] - gaps[:, :-lag]) * (
-                self._seen[:, lag:] & self._seen[:, :-lag]
-            )
-            lags.append(np.sum(changes**2) / max(pairs, 1))
+            pairs = self._seen[:, lag:] & self._seen[:, :-lag]
+            changes = (gaps[:, lag:] - gaps[:, :-lag]) * pairs
+            lags.append(np.sum(changes**2) / max(pairs.sum(), 1))
         least, top = _LEAST_VARIANCE * total, _HIGHEST_PERSISTENCE
         shock = max(lags[0] / 4, 10 * least)
         guesses = -0.3 if lags[1] < lags[0] else 0.1, math.sqrt(max(1 - shock / total, 0.25))
@@ -144,3 +142,12 @@ class Profits:
 
 def components_of(values: Mapping[str, float]) -> list[float]:
     return [values[name] for name in COMPONENTS]
+
+
+def in_order(values: Mapping[str, float], fixed: Mapping[str, float]) -> dict[str, float] | None:
+    """The values with the components' labels swapped, if the first is the more persistent."""
+    if values["persistence_1"] <= values["persistence_2"] or fixed.keys() & set(COMPONENTS):
+        return None
+    other = {"1": "2", "2": "1"}
+    pairs = [name for name in (*COMPONENTS, *FIRST_YEAR[1:]) if name in values]
+    return dict(values) | {name: values[name[:-1] + other[name[-1]]] for name in pairs}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,24 +11,15 @@ from firmext.errors import Diagnostic
 from firmext.estimation.display import Statistic
 from firmext.estimation.least_squares import trend_correlation
 from firmext.estimation.model import Inference
-from firmext.models.sunk_cost.base import ExportResult, few_switches, law_fields, shared_notes
-from firmext.models.sunk_cost.choices import Tabulator, table_axis
+from firmext.models.sunk_cost import structure as at
 from firmext.models.sunk_cost.diagnostics import diagnose
 from firmext.models.sunk_cost.economy import SunkCostEconomy
-from firmext.models.sunk_cost.model_fit import RUNS, Tables, constant_rates_loglik
-from firmext.models.sunk_cost.population import smoothed
-from firmext.models.sunk_cost.problem import Estimate
-from firmext.models.sunk_cost.profits import components_of
-from firmext.models.sunk_cost.structure import (
-    COMPONENTS,
-    COSTS,
-    PARAMETERS,
-    WAS_IN,
-    WAS_OUT,
-    Structure,
-)
-from firmext.models.sunk_cost.two_step import FirstStage
-from firmext.records import Floats
+from firmext.models.sunk_cost.population import normal_groups
+from firmext.models.sunk_cost.problem import SunkCostEstimate
+from firmext.models.sunk_cost.result import RUNS, ExportResult, Report
+from firmext.models.sunk_cost.solution import Lattice
+from firmext.models.sunk_cost.structure import Structure
+from firmext.records import Floats, Ints
 
 _TITLES = {"joint": "joint likelihood", "two_step": "two steps"}
 _ON_RIDGE = {"sunk_cost", "fixed_cost", "entry_shock_sd"}
@@ -101,80 +91,61 @@ class SunkCostResult(ExportResult):
         }
 
     def _draw_scales(self) -> Mapping[str, str]:
-        return dict.fromkeys(COMPONENTS[:2], "correlation") | dict.fromkeys(
-            COMPONENTS[2:] + COSTS[2:], "log"
-        )
+        return at.SCALES
 
-    def _economy_at(self, values: dict[str, float], law: dict[str, float]) -> SunkCostEconomy:
+    def _economy_at(self, values: dict[str, float]) -> SunkCostEconomy:
         shifts = np.zeros(len(self.economy.type_shifts))
         shifts += sum(values[name] * traits for name, traits in self.type_traits.items())
-        changes = {name: values[name] for name in PARAMETERS}
-        return self.economy.replace(**changes, **law, type_shifts=tuple(shifts))
+        changes = {name: values[name] for name in (*at.PARAMETERS, *at.LAWS)}
+        return self.economy.replace(**changes, type_shifts=tuple(shifts))
 
 
-def build_result(fit: Estimate, inference: Inference) -> SunkCostResult:
-    problem, observed, options = fit.problem, fit.observed, fit.problem.options
-    weights, tables = inference.weights.by_row, Tables(observed, problem.elasticity)
-    tables.tables |= fit.tables
-    benchmark = constant_rates_loglik(observed, weights, options.method == "joint")
-    warnings = [
-        *fit.warnings,
-        *problem.law.warnings,
-        *_warnings(fit, benchmark),
-        *few_switches(tables),
-    ]
-    notes = [*shared_notes(observed, problem.elasticity, options.fixed), *fit.notes]
-    if problem.imputation and options.method == "joint":
-        notes.append("The joint likelihood needs no imputation, so those columns are not used.")
+def build_result(fit: SunkCostEstimate, inference: Inference) -> SunkCostResult:
+    options, weights, report = fit.problem.options, inference.weights.by_row, Report(fit, inference)
+    choices, benchmark = fit.choice_loglik, _constant_rates_loglik(fit, weights)
+    report.warnings += _warnings(fit, choices, benchmark)
+    if fit.problem.imputation and options.method == "joint":
+        report.notes += ["The joint likelihood needs no imputation, so those columns are not used."]
     if options.diagnostics:
-        notes += _diagnose(fit, tables)
-    refusal = None
+        tables, notes = diagnose(fit)
+        report.tables |= tables
+        report.notes += notes
     if fit.converged:
         runs = RUNS if options.diagnostics else min(max(_CHECKED_ROWS // weights.size, 2), RUNS)
         simulated = _simulated(fit, runs)
         if options.diagnostics:
-            tables.add_fit(simulated, from_first_year=True)
+            report.add_fit(simulated, from_first_year=True)
         advice = "Try ExportEntry, which allows for plants' size, skewed costs and noisy exports."
-        check = tables.add_check(simulated, weights, advice)
-        warnings, refusal = warnings + check.warnings, check.refusal(options.misfit)
+        report.add_check(simulated, advice)
     economy, traits = _economy(fit, weights)
     unknown = (_ON_RIDGE if fit.on_ridge else set()) - options.fixed.keys()
-    law = law_fields(problem.law, fit, tables)
-    return inference.result(
+    return report.result(
         SunkCostResult,
+        economy,
         title=f"Sunk costs of exporting: {_TITLES[options.method]}",
-        names=list(fit.by_name),
         estimates=np.where([name in unknown for name in fit.by_name], np.nan, fit.values),
-        warnings=warnings,
-        notes=tuple(notes),
-        loglik=fit.loglik,
-        choice_loglik=fit.choice_loglik,
+        choice_loglik=choices,
         constant_rates_loglik=benchmark,
-        n_plants=observed.sample.n_plants,
-        economy=economy.replace(cautions=tuple(warnings), refusal=refusal),
         type_traits=traits,
-        **law,
-        **tables.fields(),
     )
 
 
-def _economy(fit: Estimate, weights: Floats) -> tuple[SunkCostEconomy, dict[str, Floats]]:
+def _economy(fit: SunkCostEstimate, weights: Floats) -> tuple[SunkCostEconomy, dict[str, Floats]]:
     """The economy in the sample's last year, and the traits of the types that it has then."""
-    observed, options, values = fit.observed, fit.problem.options, fit.problem.known | fit.by_name
-    s, last, shifts = Structure.of(values), fit.last_states(), observed.shifts(values)
-    types, parts = observed.cell_type[observed.histories.cell], []
-    for own in (~observed.exports[last.rows], observed.exports[last.rows]):
-        rows = last.rows[own]
-        parts.append(
-            smoothed(s, shifts, types[rows], last.means[own], last.covariances[own], weights[rows])
-        )
-    mass = np.stack([parts[0] + last.others, parts[1]], axis=1)
+    observed, options, s = fit.observed, fit.problem.options, Structure.of(fit.named)
+    (rows, means, covariances, others), shifts = fit.last_states(), observed.shifts(fit.named)
+    types = observed.cell_type[observed.histories.cell]
+    out, exporting = (
+        _smoothed(s, shifts, types[rows[own]], means[own], covariances[own], weights[rows[own]])
+        for own in (~observed.exports[rows], observed.exports[rows])
+    )
+    mass = np.stack([out + others, exporting], axis=1)
     counts = np.bincount(types[observed.at_the_end])
     present = np.flatnonzero(counts >= min(MIN_PLANTS, counts.max()))  # rarer ones would be named
     mass = mass[present] / mass[present].sum()
     economy = SunkCostEconomy(
         **s._asdict(),
-        demand_elasticity=fit.problem.elasticity,
+        demand_elasticity=observed.elasticity,
         type_shifts=tuple(shifts[present].tolist()),
         type_shares=tuple(mass.sum(axis=(1, 2, 3)).tolist()),
         grid=options.grid,
@@ -188,14 +159,33 @@ def _economy(fit: Estimate, weights: Floats) -> tuple[SunkCostEconomy, dict[str,
     return economy, dict(zip(observed.controls, observed.traits[present].T.copy(), strict=True))
 
 
-def _simulated(fit: Estimate, runs: int) -> Floats:
+def _smoothed(
+    s: Structure, shifts: Floats, types: Ints, means: Floats, covariances: Floats, weights: Floats
+) -> Floats:
+    """Plants of one status on ``INITIAL_AXES``, by type, from the moments of their components."""
+    one, two = Lattice.initial(s).x1, Lattice.initial(s).x2
+    to_sum, mass = np.array([[1.0, 0], [1, 1]]), np.zeros((shifts.size, one.size, two.size))
+    means = means @ to_sum.T + np.outer(shifts[types], [0, 1])
+    prior = to_sum @ np.diag(np.square(s.stationary_sds[:2])) @ to_sum.T
+    least = (0.6 * np.array([one[1] - one[0], two[1] - two[0]])) ** 2  # what the nodes can hold
+    groups = normal_groups(means, to_sum @ covariances @ to_sum.T, weights, prior, least[1])
+    for members, mean, ((first, cross), (_, total)) in groups:
+        for kind in np.unique(types[members]):
+            centre = np.nan_to_num(mean - [0, shifts[kind]])
+            gaps = one[:, None] + two - centre[1]
+            given = max(first - cross**2 / total, least[0])  # the variance of x1, given the sum
+            residuals = one[:, None] - centre[0] - cross / total * gaps
+            exponent = gaps**2 / total + residuals**2 / given
+            density = np.exp(np.maximum((exponent.min() - exponent) / 2, -100))
+            mass[kind] += weights[members][types[members] == kind].sum() * density / density.sum()
+    return mass
+
+
+def _simulated(fit: SunkCostEstimate, runs: int) -> Floats:
     """Log profits by run and row, from each history's first status and components."""
-    observed, values, options = fit.observed, fit.problem.known | fit.by_name, fit.problem.options
-    s, generator = Structure.of(values), np.random.default_rng(options.seed)
-    plan = options.plan.covering(s.weakness(observed.cell_rate)).sized(s.persistences)
-    axes = table_axis(s, 0), table_axis(s, 1)
-    choices = Tabulator(observed).choices(values, plan, *axes, scores=None, first_year=False)
-    means = observed.shifts(values)[observed.cell_type] + s.mean_profit(observed.cell_rate)
+    observed, s, tabulator = fit.observed, Structure.of(fit.named), fit.tabulator
+    generator, means = np.random.default_rng(fit.problem.options.seed), observed.means(fit.named)
+    choices = tabulator.choices(fit.named, tabulator.layout(s), scores=None, first_year=False)
     x = fit.first_states(generator, runs)
     status = np.repeat(observed.exports[observed.starts, None], runs, axis=1)
     rho, shock = (np.array(each[:2])[:, None, None] for each in (s.persistences, s.shock_sds))
@@ -208,7 +198,7 @@ def _simulated(fit: Estimate, runs: int) -> Floats:
         if observed.age[rows[0]]:
             x[:, own] = here = rho * here + shock * generator.standard_normal(here.shape)
             probability = np.empty(was_in.shape)
-            for past, alike in ((WAS_OUT, ~was_in), (WAS_IN, was_in)):
+            for past, alike in ((at.WAS_OUT, ~was_in), (at.WAS_IN, was_in)):
                 if count := np.count_nonzero(alike):
                     group = cell, np.array([past]), np.array([1]), np.array([0, count])
                     states = here[0][alike], here[1][alike]
@@ -218,22 +208,15 @@ def _simulated(fit: Estimate, runs: int) -> Floats:
     return simulated
 
 
-def _diagnose(fit: Estimate, tables: Tables) -> list[str]:
-    """Add the paper's tests of the profit process, and return notes on any that are missing."""
-    problem, options = fit.problem, fit.problem.options
-    free = replace(options, fixed={}, tol=1e-2) if options.method == "joint" else options
-    first = FirstStage(replace(problem, options=free), fit.weights, {})
-    others = first.design(first.values)[:, 2:]
-    if options.trend:  # the year effects take its place
-        others = np.delete(others, len(fit.observed.controls) - 1, axis=1)
-    found, notes = diagnose(
-        fit.observed, others, components_of(first.values), components_of(fit.by_name)
-    )
-    tables.tables |= found
-    return notes
+def _constant_rates_loglik(fit: SunkCostEstimate, weights: Floats) -> float:
+    """Of the choices under one entry rate and one exit rate, which the model nests as a limit."""
+    counts = np.bincount(2 * fit.observed.past + fit.observed.exports, weights, 6).reshape(3, 2)
+    counts = counts if fit.problem.options.method == "joint" else counts[:2]  # no first years
+    rates = np.maximum(counts, 1e-300) / counts.sum(axis=1, keepdims=True)
+    return float(np.sum(counts * np.log(rates)))
 
 
-def _warnings(fit: Estimate, benchmark: float) -> list[str]:
+def _warnings(fit: SunkCostEstimate, choices: float, benchmark: float) -> list[str]:
     found, observed = list[str](), fit.observed
     seen = np.unique(observed.period)
     correlation = trend_correlation(observed.exchange_rate[seen], seen)
@@ -250,11 +233,10 @@ def _warnings(fit: Estimate, benchmark: float) -> list[str]:
             "effect a plant effect, which hardly ever changes. Long-run figures rest on little."
         )
         found.append(Diagnostic("plant_effect", text))
-    if fit.converged and fit.choice_loglik < benchmark:
+    if fit.converged and choices < benchmark:
         text = (
-            f"The choices' log-likelihood, {fit.choice_loglik:,.1f}, is below the {benchmark:,.1f} "
-            "of constant entry and exit rates. The model explains who exports no better than they "
-            "do."
+            f"The choices' log-likelihood, {choices:,.1f}, is below the {benchmark:,.1f} of "
+            "constant entry and exit rates. The model explains who exports no better than they do."
         )
         found.append(Diagnostic("below_constant_rates", text))
     return found

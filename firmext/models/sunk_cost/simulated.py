@@ -13,9 +13,8 @@ import numpy as np
 
 from firmext import kernels
 from firmext.kernels.memory import require_room
-from firmext.models.sunk_cost.choices import Tabulator, collect_scores, table_axis
+from firmext.models.sunk_cost.choices import Cells, Histories, Tabulator, collect_scores
 from firmext.models.sunk_cost.grids import GridPlan
-from firmext.models.sunk_cost.observed import Cells, Histories
 from firmext.models.sunk_cost.profits import Profits, components_of, state_space
 from firmext.models.sunk_cost.structure import MEAN, Structure
 from firmext.records import Bools, Floats
@@ -28,18 +27,17 @@ class Simulation:
         self, observed: Cells, plan: GridPlan, near: Mapping[str, float], draws: int, seed: int
     ) -> None:
         self._observed, self._profits = observed, Profits(observed)
-        self._tabulator, structure = Tabulator(observed), Structure.of(near)
-        self._layout = plan, table_axis(structure, 0), table_axis(structure, 1)
+        self._tabulator = Tabulator(observed, plan)
+        self._layout = self._tabulator.layout(Structure.of(near))
         plant = observed.sample.plant
         #: The plants that ever export. Only theirs are simulated.
         self.plants = np.bincount(plant, observed.exports) > 0
-        self._rows, self._chosen = self.plants[plant], self.plants[plant[observed.starts]]
-        lengths, whole = observed.lengths[self._chosen], observed.histories
+        self._rows = own = self.plants[plant]
+        self._chosen = own[observed.starts]
+        lengths = observed.lengths[self._chosen]
         bounds = lengths.cumsum()[:, None] - lengths[:, None] * [1, 0]
-        rows = self._rows
-        self._histories = Histories(
-            bounds, whole.cell[rows], whole.past[rows], whole.log_profit[rows]
-        )
+        _, cell, past, log_profit = observed.histories
+        self._histories = Histories(bounds, cell[own], past[own], log_profit[own])
         require_room(f"{draws:,} simulated paths a plant", int(lengths.sum()) * draws)
         self._normals = np.random.default_rng(seed).standard_normal((2 * lengths.sum(), draws // 2))
         statuses = observed.padded(observed.exports, False)[self._chosen]
@@ -58,13 +56,10 @@ class Simulation:
         coefficients = np.array([values[name] for name in (*MEAN, *observed.controls)])
         means = design @ coefficients
         centre = profits.smoothed(means, components)
-        roots = np.concatenate(
-            [_roots(patterns, components).ravel() for patterns in self._patterns]
-        )
-        choices = self._tabulator.choices(values, *self._layout, scores="all")
-        found = choices.paths(
-            self._histories, centre[self._rows], self._normals, roots, self._place
-        )
+        roots = np.concatenate([_roots(each, components).ravel() for each in self._patterns])
+        paths = centre[self._rows], self._normals, roots, self._place
+        choices = self._tabulator.choices(values, self._layout, scores="all")
+        found = choices.paths(self._histories, *paths)
         masks = self._chosen, self._chosen, self._rows
         logliks, scores, by_row = (_among_zeros(*each) for each in zip(found, masks, strict=True))
         scores = collect_scores(observed, values, scores, by_row[:, 0], by_row[:, 1])

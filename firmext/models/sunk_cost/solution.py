@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -12,33 +10,81 @@ import scipy
 from numpy.typing import ArrayLike
 
 from firmext import checks
-from firmext.errors import SpecificationError, announce
+from firmext.errors import SpecificationError
 from firmext.figures import Figure
-from firmext.models.sunk_cost import figures, population
+from firmext.kernels.memory import require_room
+from firmext.models.sunk_cost import _kernels, figures
 from firmext.models.sunk_cost.bellman import ValueFunction
+from firmext.models.sunk_cost.population import INITIAL_AXES
+from firmext.models.sunk_cost.solver import ExportSolution, even, transition, wide
 from firmext.models.sunk_cost.structure import Structure
 from firmext.records import Floats
 
 
-def states_of(structure: Structure, x1: Floats, x2: Floats, rate: Floats) -> tuple[Floats, Floats]:
-    """Profit, and the states as a grid measures them."""
-    one, two, _ = structure.stationary_sds
-    profit = np.exp(structure.mean_profit(rate) + x1 + x2)
-    return profit, np.array([x1 / one, x2 / two, structure.weakness(rate)])
+def at_states(
+    solved: ValueFunction, values: Floats, x1: Floats, x2: Floats, rate: Floats
+) -> tuple[Floats, Floats]:
+    """Profit at these states, and the expectation of some values on the grid."""
+    s = solved.structure
+    one, two, _ = s.stationary_sds
+    states = np.array([x1 / one, x2 / two, s.weakness(rate)])
+    return np.exp(s.mean_profit(rate) + x1 + x2), solved.grid.at(values, states)
 
 
-class ExportSolution:
-    """How the solutions of all types ended, in either model of exporting."""
+@dataclass(frozen=True)
+class Lattice:
+    """Nodes of the components. Arrays have a first axis for the rate's gaps from its mean."""
 
-    def __init__(self, solutions: Sequence[Any]) -> None:
-        records = [record for each in solutions for record in each.convergence.values()]
-        self.converged = all(record.converged for record in records)
-        self.steps = max((record.steps for record in records), default=0)
-        self.residual = max((record.residual for record in records), default=0.0)
-        self.warnings = [r.failure("The plants' problem") for r in records if not r.converged][:1]
+    x1: Floats
+    x2: Floats
 
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__}, {'converged' if self.converged else 'NOT converged'}>"
+    @classmethod
+    def initial(cls, s: Structure) -> Lattice:
+        """That of an economy's ``initial_distribution``."""
+        one, two, _ = s.stationary_sds
+        return cls(one * INITIAL_AXES[0], two * INITIAL_AXES[1])
+
+    @classmethod
+    def for_paths(cls, s: Structure) -> Lattice:
+        one, two, _ = s.stationary_sds
+        return cls(wide(one, s.line_step), wide(two, min(0.8 * s.shock_sds[1], s.choice_step)))
+
+    def stationary(self, s: Structure) -> Floats:
+        one, two, _ = s.stationary_sds
+        return transition(self.x1, np.zeros(1), one).T * transition(self.x2, np.zeros(1), two)
+
+    def steps_from(self, other: Lattice, s: Structure) -> tuple[Floats, Floats]:
+        """The transition on each axis, from another lattice's nodes to these."""
+        one = transition(self.x1, s.persistence_1 * other.x1, s.shock_sds[0])
+        return one, transition(self.x2, s.persistence_2 * other.x2, s.shock_sds[1])
+
+    def profit(self, s: Structure, gaps: Floats) -> Floats:
+        require_room("The distribution of plants", 12 * gaps.size * self.x1.size * self.x2.size)
+        means = np.exp(s.mean_profit(s.exchange_rate_mean + gaps))
+        return np.multiply.outer(means, np.exp(self.x1[:, None] + self.x2))
+
+    def expected(self, solved: ValueFunction, values: Floats, gaps: Floats) -> Floats:
+        one, two, rate = solved.structure.stationary_sds
+        axes = self.x1 / one, self.x2 / two, -gaps.ravel() / rate
+        table = solved.grid.on_lattice(values[None], *axes)
+        return table.reshape(*gaps.shape, self.x1.size, self.x2.size)
+
+    def long_run(self, solved: ValueFunction, gaps: Floats) -> tuple[Floats, Floats, Floats]:
+        """Profit, the gain from exporting, and the probability of having exported last year."""
+        gain, before = (self.expected(solved, each, gaps) for each in (solved.value, solved.share))
+        return self.profit(solved.structure, gaps), gain, before
+
+
+def payoffs(s: Structure, profit: Floats, gain: Floats) -> tuple[Floats, Floats]:
+    """What exporting adds, before the shocks, for a plant that was out and for one that was in."""
+    net = profit - s.fixed_cost + s.discount * gain
+    return net - s.sunk_cost, net + s.exit_cost
+
+
+def probabilities(s: Structure, profit: Floats, gain: Floats) -> Floats:
+    """Of entering, and of staying."""
+    rows = _kernels.incumbency(s.costs, profit.ravel(), gain.ravel(), True)
+    return rows[2:0:-1].reshape(2, *profit.shape)
 
 
 class SunkCostSolution(ExportSolution):
@@ -55,17 +101,6 @@ class SunkCostSolution(ExportSolution):
         ``participation``, the ``entry_rate`` of non-exporters, the ``exit_rate`` of exporters, and
         the share of plants ``in_band``, which but for the shocks keep whichever status they have.
     """
-
-    def __init__(self, solutions: Sequence[ValueFunction], shares: Sequence[float]) -> None:
-        super().__init__(solutions)
-        self._solved, self._shares = solutions, np.array(shares) / sum(shares)
-
-    @property
-    def long_run(self) -> pd.Series:
-        exporting, entering, in_band = self._flows
-        with np.errstate(invalid="ignore", divide="ignore"):
-            rates = {"entry_rate": entering / (1 - exporting), "exit_rate": entering / exporting}
-        return pd.Series({"participation": exporting, **rates, "in_band": in_band}, name="share")
 
     def at(
         self,
@@ -90,14 +125,12 @@ class SunkCostSolution(ExportSolution):
         given = {"x1": x1, "x2": x2, "exchange_rate": rate}
         arrays = [checks.finite_floats(name, values) for name, values in given.items()]
         try:
-            profit, states = states_of(s, *(each.ravel() for each in np.broadcast_arrays(*arrays)))
+            states = [each.ravel() for each in np.broadcast_arrays(*arrays)]
         except ValueError:
             shapes = ", ".join(str(each.shape) for each in arrays)
-            raise SpecificationError(
-                f"The three states must have one shape; got {shapes}."
-            ) from None
-        gain = solved.grid.at(solved.value[None], states)[0]
-        enters, stays = population.probabilities(s, profit, gain)
+            raise SpecificationError(f"The states must have one shape; got {shapes}.") from None
+        profit, gain = at_states(solved, solved.value, *states)
+        enters, stays = probabilities(s, profit, gain)
         columns = {
             "profit": profit,
             "gain": gain,
@@ -108,7 +141,7 @@ class SunkCostSolution(ExportSolution):
             "incumbency_effect": stays - enters,
         }
         if checks.flag("levels", levels):
-            columns["outside_value"] = solved.grid.at(solved.outside_value[None], states)[0]
+            columns["outside_value"] = at_states(solved, solved.outside_value, *states)[1]
         return pd.DataFrame(columns)
 
     def hysteresis_band(
@@ -126,9 +159,8 @@ class SunkCostSolution(ExportSolution):
         mean = float(s.mean_profit(np.array(rate)))
 
         def payoff(log_profit: float, status: int) -> float:
-            profit, states = states_of(s, *np.array([[one], [log_profit - mean - one], [rate]]))
-            gain = solved.grid.at(solved.value[None], states)[0]
-            return float(population.payoffs(s, profit, gain)[status][0])
+            states = np.array([[one], [log_profit - mean - one], [rate]])
+            return float(payoffs(s, *at_states(solved, solved.value, *states))[status][0])
 
         low = mean + one - 20 * s.stationary_sds[1] - 20
         high = max(np.log(4 * np.abs([*s.costs[:5], *solved.value]).sum()), low + 1)
@@ -163,18 +195,27 @@ class SunkCostSolution(ExportSolution):
             "hysteresis_band": figures.band(curves, band),
         }
 
-    @cached_property
-    def _flows(self) -> Floats:
-        flows = np.array([population.long_run_flows(each) for each in self._solved])
-        records = [each.convergence["share"] for each in self._solved]
-        announce([r.failure("The long-run share of exporters") for r in records if not r.converged])
-        return self._shares @ flows
+    def _flows_of(self, kind: int) -> Floats:
+        solved = self._solved[kind]
+        s, rate_sd = solved.structure, solved.structure.stationary_sds[2]
+        pairs = zip(s.stationary_sds[:2], s.shock_sds, strict=False)
+        lattice = Lattice(*(wide(sd, min(0.8 * shock, 0.25), 5.5) for sd, shock in pairs))
+        gaps = even(5.5 * rate_sd, s.exchange_rate_sd)
+        mass = transition(gaps, np.zeros(1), rate_sd).T[..., None] * lattice.stationary(s)
+        profit, gain, before = lattice.long_run(solved, gaps)
+        enters, stays = probabilities(s, profit, gain)
+        # The band's edges fall between nodes, where the payoffs are taken to be straight lines.
+        above_entry, above_exit = (
+            np.clip(0.5 + each / (np.abs(np.gradient(each, axis=2)) + 1e-300), 0, 1)
+            for each in payoffs(s, profit, gain)
+        )
+        entering = (1 - before) * enters
+        flows = before * stays + entering, entering, np.maximum(above_exit - above_entry, 0)
+        return self._shares[kind] * np.array([np.sum(mass * flow) for flow in flows])
 
     def _of_type(self, plant_type: int | None) -> ValueFunction:
         if plant_type is None:
             return self._solved[int(np.argmax(self._shares))]
-        if checks.whole("plant_type", plant_type, least=0) >= len(self._solved):
-            raise SpecificationError(
-                f"plant_type must be below {len(self._solved)}, the number of types."
-            )
+        if checks.whole("plant_type", plant_type, least=0) >= (types := len(self._solved)):
+            raise SpecificationError(f"plant_type must be below {types}, the number of types.")
         return self._solved[plant_type]

@@ -10,6 +10,7 @@ import numpy as np
 
 from firmext import checks
 from firmext.errors import SpecificationError
+from firmext.estimation.parameters import Parameter
 from firmext.records import Floats
 
 MEAN = ("profit_level", "exchange_rate_effect")
@@ -19,6 +20,8 @@ PARAMETERS = (*MEAN, *COMPONENTS, *COSTS)
 FIRST_YEAR = ("first_year_constant", "first_year_slope_1", "first_year_slope_2")
 LAWS = ("exchange_rate_mean", "exchange_rate_persistence", "exchange_rate_sd")
 TREND, MILLS = "profit_trend", "mills_ratio"
+SCALES = dict.fromkeys([*COMPONENTS[:2], LAWS[1]], "correlation")
+SCALES |= dict.fromkeys([*COMPONENTS[2:], *COSTS[2:], LAWS[2]], "log")
 
 # As in sunk_cost.h: what is known of last year's status, and the places of the scores.
 WAS_OUT, WAS_IN, STATIONARY, PROBIT = range(4)
@@ -112,16 +115,14 @@ class Structure(NamedTuple):
         return derivatives
 
 
-def check_ranges(values: Mapping[str, float]) -> None:
-    """Check those of these values that are persistences, variances or standard deviations."""
-    for name in values.keys() & {*COMPONENTS[2:], *COSTS[2:], LAWS[2]}:
-        checks.positive(name, values[name])
-    for name in values.keys() & {*COMPONENTS[:2], LAWS[1]}:
-        if not -1 < values[name] < 1:
-            raise SpecificationError(
-                f"{name} must lie strictly between -1 and 1, for a stationary law; got "
-                f"{values[name]}."
-            )
+def stem(name: str) -> str:
+    """A parameter's name without any type or level, as in ``sunk_cost[type=2]``."""
+    return str(name).partition("[")[0]
+
+
+def check_ranges(values: Mapping[str, float], scales: Mapping[str, str] = SCALES) -> None:
+    for name, value in values.items():
+        Parameter(name, 0, scales.get(stem(name), "linear")).check(checks.finite(name, value))
 
 
 def check_law(name: str, values: Mapping[str, float] | None) -> dict[str, float]:

@@ -6,28 +6,28 @@ stands in for each state inside a probability. It serves for comparison, and as 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
-from firmext.errors import Diagnostic
-from firmext.estimation.covariance import Covariance, among_all
-from firmext.estimation.likelihood import LikelihoodOf, Maximum, maximise
-from firmext.estimation.parameters import Parameters
+from firmext.errors import DataError, Diagnostic, EstimationError
+from firmext.estimation.covariance import Covariance, only_free
+from firmext.estimation.least_squares import are_collinear, regress
+from firmext.estimation.likelihood import Likelihood, LikelihoodOf, Maximum, maximise
+from firmext.estimation.parameters import Parameter, Parameters
+from firmext.estimation.two_step import response
 from firmext.estimation.weights import Weights
 from firmext.models.sunk_cost import structure as at
-from firmext.models.sunk_cost.choices import Tabulator, table_axis
-from firmext.models.sunk_cost.exchange_rate import YearlyErrors
-from firmext.models.sunk_cost.population import LastStates
-from firmext.models.sunk_cost.problem import Estimate, Problem, cost_parameters, in_order
-from firmext.models.sunk_cost.profits import Profits, components_of
-from firmext.models.sunk_cost.selection import Imputation, Participation
+from firmext.models.sunk_cost.choices import Tabulator
+from firmext.models.sunk_cost.observed import Observed
+from firmext.models.sunk_cost.problem import SunkCostEstimate, SunkCostProblem, cost_parameters
+from firmext.models.sunk_cost.profits import Profits, components_of, in_order
 from firmext.models.sunk_cost.structure import COMPONENTS, COSTS, Structure
-from firmext.records import Floats
+from firmext.records import Floats, Ints
 
 _INCONSISTENT = Diagnostic(
     "inconsistent",
@@ -37,25 +37,98 @@ _INCONSISTENT = Diagnostic(
 )
 
 
+class Participation(Likelihood):
+    """A pooled probit of exporting on plants' traits, for Heckman's (1979) correction."""
+
+    def __init__(self, observed: Observed, traits: Sequence[str]) -> None:
+        self._observed, self._sign = observed, np.where(observed.exports, 1.0, -1.0)
+        for name in traits:
+            if count := np.isnan(observed.sample[name]).sum():
+                raise DataError(
+                    f"The Mills ratio needs {name!r} in every row, but {count:,} rows lack it. "
+                    "Fill it in, or leave those plants out with panel.where."
+                )
+        regressors = observed.sample.regressors(traits)
+        columns = _standardised(np.column_stack([*regressors.values()]), "selection")
+        self._design = np.column_stack([np.ones(len(columns)), columns])
+        names = ["the probit's constant", *(f"the probit's slope on {n}" for n in regressors)]
+        self.parameters = Parameters(Parameter(name, 0.0) for name in names)
+
+    def coefficients(self, values: Mapping[str, float]) -> Floats:
+        return np.array([values[name] for name in self.parameters.names])
+
+    def contributions(self, values: Floats) -> tuple[Floats, Floats]:
+        index, observed = self._sign * (self._design @ values), self._observed
+        rows = scipy.special.log_ndtr(index), (self._sign * _hazard(index))[:, None] * self._design
+        logliks, scores = (observed.by_plant(observed.by_history(each)) for each in rows)
+        return logliks, scores
+
+    def mills(self, values: Mapping[str, float]) -> Floats:
+        return _hazard(self._design @ self.coefficients(values))
+
+
+class Imputation:
+    """Regresses exporters' components on last year's covariates, to fill in the other years.
+
+    A row without those covariates, such as a history's first, keeps its smoothed components.
+    """
+
+    def __init__(self, observed: Observed, covariates: Sequence[str]) -> None:
+        self._observed = observed
+        columns = np.column_stack([*observed.sample.regressors(covariates).values()])
+        lags = np.roll(columns, 1, axis=0)
+        lags[observed.starts] = np.nan
+        self._lags = np.nan_to_num(_standardised(lags, "imputation"))
+        known = ~np.isnan(lags).any(axis=1)
+        self._fitted, self._filled = known & observed.exports, known & ~observed.exports
+
+    def fit(self, states: Floats, mills: Floats, weights: Floats) -> tuple[dict, list[float]]:
+        """The coefficients by name, and each component's R²."""
+        rows, coefficients, shares = self._fitted, dict[str, float](), []
+        counts = weights[self._observed.sample.plant[rows]]
+        regressors = list(self._design(mills)[rows, 1:].T)
+        for k, outcome in enumerate(states[rows].T, start=1):
+            fit = regress(outcome, regressors, what="the imputation", weights=counts)
+            coefficients |= {f"imputation {k}.{j}": b for j, b in enumerate(fit.coefficients)}
+            shares.append(1 - fit.residuals.var() / outcome.var())
+        return coefficients, shares
+
+    def impute(self, states: Floats, mills: Floats, values: Mapping[str, float]) -> Floats:
+        return np.where(self._filled[:, None], self._predict(mills, values), states)
+
+    def equations(self, states: Floats, mills: Floats, values: Mapping[str, float]) -> Floats:
+        """The regressions' normal equations, by plant."""
+        residuals = (states - self._predict(mills, values)) * self._fitted[:, None]
+        products = (residuals[:, :, None] * self._design(mills)[:, None]).reshape(len(states), -1)
+        return self._observed.by_plant(self._observed.by_history(products))
+
+    def _design(self, mills: Floats) -> Floats:
+        return np.column_stack([np.ones(len(mills)), self._lags, mills])
+
+    def _predict(self, mills: Floats, values: Mapping[str, float]) -> Floats:
+        design = self._design(mills)
+        slopes = [[values[f"imputation {k}.{j}"] for k in (1, 2)] for j in range(design.shape[1])]
+        return design @ np.array(slopes)
+
+
 class FirstStage:
     """The profit process among exporters, after any probit for its Mills ratio."""
 
-    def __init__(self, problem: Problem, weights: Floats, start: Mapping[str, float]) -> None:
-        self._observed, self.profits = problem.observed, Profits(problem.observed)
-        self.probit = (
-            Participation(self._observed, problem.selection) if problem.selection else None
-        )
-        self.means = [*at.MEAN, *self._observed.controls, *[at.MILLS] * bool(self.probit)]
+    def __init__(self, problem: SunkCostProblem, weights: Floats, start: Mapping) -> None:
+        self._observed = observed = problem.observed
+        self.profits = Profits(observed)
+        self.probit = Participation(observed, problem.selection) if problem.selection else None
+        self.means = [*at.MEAN, *observed.controls, *[at.MILLS] * bool(self.probit)]
         self.values, self.maxima = problem.known, dict[str, Maximum]()
         if self.probit:
-            self.maxima["participation probit"] = found = self.probit.fit(weights)
+            self.maxima["participation probit"] = found = maximise(self.probit, weights=weights)
             self.values |= found.by_name()
         design = self.design(self.values)
         parameters = Parameters(self.profits.parameters(self.means, design)).starting_at(start)
         likelihood = LikelihoodOf(partial(self.contributions, design), parameters)
-        found = maximise(likelihood, **(search := problem.search(parameters, weights)))
-        if swapped := in_order(found.by_name(), search["fixed"]):
-            found = maximise(likelihood, start=swapped, **search)
+        found = problem.maximise(likelihood, weights)
+        if swapped := in_order(found.by_name(), problem.options.fixed):
+            found = problem.maximise(likelihood, weights, start=swapped)
         self.maxima["profit process"] = found
         self.values |= found.by_name()
 
@@ -77,10 +150,10 @@ class FirstStage:
         return states, mills
 
 
-class TwoStep(Estimate):
+class TwoStep(SunkCostEstimate):
     """The stages, each of which gives its estimating equations by plant."""
 
-    def __init__(self, problem: Problem, weights: Floats, start: Mapping[str, float]) -> None:
+    def __init__(self, problem: SunkCostProblem, weights: Floats, start: Mapping) -> None:
         super().__init__(problem, weights)
         observed, histories = self.observed, self.observed.histories
         keys = (2 * histories.cell + histories.past) * 2 + observed.exports
@@ -88,98 +161,58 @@ class TwoStep(Estimate):
         self._rows = later[np.argsort(keys[later], kind="stable")]
         groups, edges = np.unique(keys[self._rows], return_index=True)
         self._groups = groups // 4, groups // 2 % 2, groups % 2, np.append(edges, later.size)
-        self._tabulator, self._first = Tabulator(observed), FirstStage(problem, weights, start)
+        self._first = first = FirstStage(problem, weights, start)
         self._imputation = Imputation(observed, problem.imputation) if problem.imputation else None
-        self._all = values = dict(self._first.values)
+        self._all = values = dict(first.values)  #: of all stages, and all that is known
         if self._imputation:
-            coefficients, shares = self._imputation.fit(*self._first.smoothed(values), weights)
+            coefficients, shares = self._imputation.fit(*first.smoothed(values), weights)
             values |= coefficients
-            self.tables["imputation"] = pd.DataFrame(
-                {"r_squared": shares.values()}, pd.Index([1, 2], name="component")
-            )
+            components = pd.Index([1, 2], name="component")
+            self.tables["imputation"] = pd.DataFrame({"r_squared": shares}, components)
         self._states = self._plugged(values)
-        s = Structure.of(dict.fromkeys(COSTS, 1.0) | values)
-        plan = problem.options.plan.covering(s.weakness(observed.cell_rate)).sized(s.persistences)
-        self._layout: Any = plan, table_axis(s, 0), table_axis(s, 1)
+        self.tabulator = Tabulator(observed, problem.options.plan)
+        self._layout = self.tabulator.layout(Structure.of(dict.fromkeys(COSTS, 1.0) | values))
 
         def contributions(costs: Floats) -> tuple[Floats, Floats]:
             return self._choices(values | dict(zip(COSTS, costs, strict=True)), self._states)
 
         costs = Parameters(cost_parameters(observed.typical_profit, start)).starting_at(start)
-        found = maximise(LikelihoodOf(contributions, costs), **problem.search(costs, weights))
+        found = problem.maximise(LikelihoodOf(contributions, costs), weights)
         values |= found.by_name()
-        maxima = self._first.maxima
-        self.by_name = {name: values[name] for name in (*self._first.means, *COMPONENTS, *COSTS)}
-        self.loglik = found.loglik
-        self.warnings = [
-            _INCONSISTENT,
-            *(text for each in maxima.values() for text in each.warnings()),
-        ]
-        self.convergence = {name: each.convergence for name, each in maxima.items()}
+        self.by_name = {name: values[name] for name in (*first.means, *COMPONENTS, *COSTS)}
+        self.loglik, self.warnings, self.convergence = found.loglik, [_INCONSISTENT], {}
+        held = {*problem.options.fixed, *found.at_bound}
+        for name, stage in first.maxima.items():
+            self.warnings += stage.warnings()
+            self.convergence[name] = stage.convergence
+            held.update(stage.at_bound)
         self.convergence["costs"] = self._judge(found)
-        held = {
-            *problem.options.fixed,
-            *(n for each in (found, *maxima.values()) for n in each.at_bound),
-        }
-        self._stacked = [
-            *self.by_name,
-            *(n for n in values if n not in self.by_name | problem.known),
-        ]
-        self._free = np.array([name not in held for name in self._stacked])
+        self._stacked = np.array([n for n in self.by_name | values if n not in problem.known])
+        self._moving = ~np.isin(self._stacked, list(held))
 
     def errors(self, kind: str, weights: Weights) -> Covariance:
         """The sandwich of all stages' equations at once (Newey 1984), carrying their errors."""
-        found = weights.covariance(self.weights[:, None] * self._equations({}) @ self._bread.T)
-        size = len(self.by_name)
-        matrix = among_all(found.matrix, np.flatnonzero(self._free), self._free.size)[:size, :size]
-        return replace(
-            found, matrix=matrix, description=f"sandwich over all stages, {found.description}"
-        )
+        found = weights.covariance(self.weights[:, None] * self.scores({}) @ self.bread.T)
+        matrix, words = only_free(found.matrix, self.free), found.description
+        return replace(found, matrix=matrix, description=f"sandwich over all stages, {words}")
 
     @cached_property
-    def yearly_errors(self) -> YearlyErrors:
-        law, size = self.problem.law, len(self.by_name)
+    def bread(self) -> Floats:
+        names, scores = self._stacked[self._moving], self.scores({})
+        values = np.array([self._all[name] for name in names])
+        sizes = np.sqrt(self.weights @ scores**2) + 1e-300
 
-        def step(moved: dict[str, float], estimates: Floats) -> Floats:
-            equations = self._equations(moved | dict(zip(self.by_name, estimates, strict=True)))
-            moves = np.zeros(self._free.size)
-            moves[self._free] = -self._bread @ (self.weights @ equations)
-            return moves[:size]
+        def total(moved: Floats) -> Floats:
+            return self.weights @ self.scores(dict(zip(names, moved, strict=True)))
 
-        errors = YearlyErrors(law.covariance, law.response(self.by_name, self._free, step))
-        if not self.problem.options.year_shocks:
-            return errors
-        observed, years = self.observed, self.observed.years.size
-        design = np.hstack([np.eye(years)[observed.period], self._first.design(self._all)])
-        scores = self._first.contributions(design, np.append(np.zeros(years), self.values[:-4]))[1]
-        own = np.pad(scores[:, years:], [(0, 0), (0, len(COSTS))]) * self._free[:size]
-        return errors.with_shocks(
-            list(self.by_name), own, scores[:, :years], self.weights, observed
-        )
+        widths = np.minimum(10 / sizes, (np.abs(values) + 0.01) / 10)
+        jacobian = response(total, values, widths, self.weights @ scores)
+        scale, bread = np.outer(sizes, sizes), np.zeros((self._moving.size, names.size))
+        bread[self._moving] = -np.linalg.pinv(jacobian / scale, rcond=1e-11) / scale
+        return bread[: len(self.by_name)]
 
-    def first_states(self, generator: np.random.Generator, runs: int) -> Floats:
-        return np.repeat(self._states[self.observed.starts].T[..., None], runs, axis=2)
-
-    def last_states(self) -> LastStates:
-        rows = self.observed.at_the_end
-        return LastStates(rows, self._states[rows], np.zeros((rows.size, 2, 2)))
-
-    def _plugged(self, values: Mapping[str, float]) -> Floats:
-        states, mills = self._first.smoothed(values)
-        return self._imputation.impute(states, mills, values) if self._imputation else states
-
-    def _choices(self, values: Mapping[str, float], states: Floats) -> tuple[Floats, Floats]:
-        choices = self._tabulator.choices(values, *self._layout, scores="costs", first_year=False)
-        answer = choices.at_points(*self._groups, states[self._rows, 0], states[self._rows, 1])
-        parts = (np.log(answer[0]), *answer[1 + at.SUNK : 2 + at.ENTRY_SD])
-        sample = self.observed.sample
-        sums: np.ndarray = np.column_stack(
-            [np.bincount(sample.plant[self._rows], x, sample.n_plants) for x in parts]
-        )
-        return sums[:, 0], sums[:, 1:]
-
-    def _equations(self, changes: Mapping[str, float]) -> Floats:
-        now, first = self._all | dict(changes), self._first
+    def scores(self, values: Mapping[str, float]) -> Floats:
+        now, first = self._all | dict(values), self._first
         process = np.array([now[name] for name in (*first.means, *COMPONENTS)])
         parts = [
             first.contributions(first.design(now), process)[1],
@@ -189,17 +222,41 @@ class TwoStep(Estimate):
             parts.append(first.probit.contributions(first.probit.coefficients(now))[1])
         if self._imputation:
             parts.append(self._imputation.equations(*first.smoothed(now), now))
-        return np.hstack(parts)[:, self._free]
+        return np.hstack(parts)[:, self._moving]
 
-    @cached_property
-    def _bread(self) -> Floats:
-        """The inverse of the equations' Jacobian."""
-        base = self._equations({})
-        sizes, columns = np.sqrt(self.weights @ base**2) + 1e-300, []
-        for size, name in zip(sizes, np.array(self._stacked)[self._free], strict=True):
-            move = min(1e-2 / size, 1e-4 * (abs(self._all[name]) + 1e-2))
-            columns.append(
-                self.weights @ (self._equations({name: self._all[name] + move}) - base) / move
-            )
-        scale = np.outer(sizes, sizes)
-        return np.linalg.pinv(np.transpose(columns) / scale, rcond=1e-11) / scale
+    def year_scores(self) -> tuple[Floats, Floats]:
+        years = self.observed.years.size
+        design = np.hstack([np.eye(years)[self.observed.period], self._first.design(self._all)])
+        scores = self._first.contributions(design, np.append(np.zeros(years), self.values[:-4]))[1]
+        return np.pad(scores[:, years:], [(0, 0), (0, len(COSTS))]), scores[:, :years]
+
+    def first_states(self, generator: np.random.Generator, runs: int) -> Floats:
+        return np.repeat(self._states[self.observed.starts].T[..., None], runs, axis=2)
+
+    def last_states(self) -> tuple[Ints, Floats, Floats, float]:
+        rows = self.observed.at_the_end
+        return rows, self._states[rows], np.zeros((rows.size, 2, 2)), 0.0
+
+    def _plugged(self, values: Mapping[str, float]) -> Floats:
+        states, mills = self._first.smoothed(values)
+        return self._imputation.impute(states, mills, values) if self._imputation else states
+
+    def _choices(self, values: Mapping[str, float], states: Floats) -> tuple[Floats, Floats]:
+        choices = self.tabulator.choices(values, self._layout, scores="costs", first_year=False)
+        answer = choices.at_points(*self._groups, states[self._rows, 0], states[self._rows, 1])
+        parts = (np.log(answer[0]), *answer[1 + at.SUNK : 2 + at.ENTRY_SD])
+        plant = self.observed.sample.plant[self._rows]
+        sums: np.ndarray = np.transpose([np.bincount(plant, x, self.weights.size) for x in parts])
+        return sums[:, 0], sums[:, 1:]
+
+
+def _standardised(columns: Floats, what: str) -> Floats:
+    """Columns with mean 0 and variance 1 over their complete rows."""
+    complete = columns[~np.isnan(columns).any(axis=1)]
+    if are_collinear(complete.T):
+        raise EstimationError(f"A column of {what}= is empty, is constant, or moves with another.")
+    return (columns - complete.mean(axis=0)) / complete.std(axis=0)
+
+
+def _hazard(index: Floats) -> Floats:
+    return np.sqrt(2 / np.pi) / scipy.special.erfcx(-index / np.sqrt(2))

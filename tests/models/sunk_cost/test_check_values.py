@@ -32,7 +32,7 @@ def printed(values, places):
 
 
 def test_a_grid_of_five_points(isa):
-    s = ECONOMY.replace(exit_cost=100)._structures()[0]
+    s = ECONOMY.replace(exit_cost=100)._types()[0]
     nodes = np.array([[0, 0.5, -0.5, 0.25, -0.25], [0, 1, 2, -1, 0.5], [0, 0.05, -0.05, 0.1, -0.1]])
     rho = np.array(s.persistences)
     grid = ScatteredGrid(

@@ -7,8 +7,9 @@ import pytest
 import firmext as fx
 from firmext.errors import code_of
 from firmext.models.sunk_cost import joint
-from firmext.models.sunk_cost.exchange_rate import fit_law, rate_nodes
+from firmext.models.sunk_cost.exchange_rate import fit_law
 from firmext.models.sunk_cost.population import INITIAL_AXES
+from firmext.models.sunk_cost.solver import Collocation, rate_nodes
 from tests.models.sunk_cost.reference import ECONOMY, model_of
 
 KNOWN = {"laws": ECONOMY.laws, "diagnostics": False}
@@ -111,7 +112,7 @@ def test_a_search_that_uses_up_its_work_says_so(monkeypatch):
 
 
 def test_the_rates_nodes_carry_polynomials_exactly():
-    rule, today = rate_nodes(0.5), np.array([-3.0, 0.4])
+    rule, today = Collocation(rate_nodes(0.5)), np.array([-3.0, 0.4])
     weights = rule.transition(today, 0.8)
     assert weights @ rule.nodes**2 == pytest.approx(0.64 * today**2 + 0.36)
     assert weights @ rule.nodes**3 == pytest.approx(0.512 * today**3 + 3 * 0.36 * 0.8 * today)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import firmext as fx
-from firmext.models.sunk_cost import bellman
+from firmext.models.sunk_cost import solver
 from tests.models.sunk_cost.reference import ECONOMY
 
 FRAME = ECONOMY.simulate(plants=100, years=8).frame
@@ -30,7 +30,7 @@ def test_no_sunk_cost_leaves_no_band():
 
 def test_a_long_run_that_is_not_reached_draws_a_warning(monkeypatch):
     solution = ECONOMY.solve()
-    monkeypatch.setattr(bellman, "_MOST_STEPS", 2)
+    monkeypatch.setattr(solver, "_MOST_STEPS", 2)
     with pytest.warns(fx.FirmextWarning, match="long-run share of exporters did not converge"):
         solution.tables()
 
@@ -65,3 +65,12 @@ def test_a_depreciation_that_lowers_profit_asks_how_the_rate_is_quoted():
     with pytest.warns(fx.FirmextWarning, match="pesos per dollar"):
         unknown.counterfactual({"exchange_rate_effect": 1}, depreciation=0.2, years=1)
     assert not ECONOMY.counterfactual(depreciation=0.2, years=1).warnings
+
+
+@pytest.mark.parametrize("economy", [ECONOMY, fx.ExportEntryEconomy(noise_sd=1e-9, sizes=(0.0,))])
+def test_the_components_add_up_to_log_profit(economy):
+    frame = economy.simulate(plants=200, years=1, exchange_rate=[-4.75], components=True).frame
+    rows = frame[frame["exports"] > 0]
+    gaps = np.log(rows["exports"]) - rows.filter(regex="^x").sum(axis=1)
+    assert gaps.to_numpy() == pytest.approx(economy.profit_level)
+    assert len(rows) > 10

@@ -34,9 +34,7 @@ def likelihood_of(frame, **columns):
     problem = model._prepare(model._panel, model._checked_options({"laws": ECONOMY.laws}))
     values = np.array([TRUTH.get(name, 0.2) for name in problem.parameters.names])
     weights = np.ones(problem.sample.n_plants)
-    return EntryLikelihood(problem.rows, problem.parameters, problem.known, weights).refined(
-        values
-    ), values
+    return EntryLikelihood(problem, weights).refined(values), values
 
 
 def test_the_integral_over_the_sunk_cost():
@@ -57,7 +55,7 @@ def test_the_solution_matches_value_iteration(isa, plain):
 
 def test_the_filter_matches_a_dense_one(isa, frame, plain):
     likelihood, values = likelihood_of(frame[frame["plant"] < 20])
-    observed, size = likelihood.rows.observed, likelihood.rows.size
+    observed, size = likelihood.problem.observed, likelihood.problem.size
     profits, rates = (
         np.nan_to_num(np.exp(observed.log_profit)),
         observed.exchange_rate[observed.period],

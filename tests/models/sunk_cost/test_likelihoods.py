@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from firmext.models.sunk_cost import _kernels, idle_runs
+from firmext.models.sunk_cost import _kernels
 from firmext.models.sunk_cost.problem import parameter_names
 from firmext.models.sunk_cost.profits import Profits
 from firmext.models.sunk_cost.quadrature import Quadrature
@@ -82,7 +82,7 @@ def test_sharing_idle_years_changes_nothing(monkeypatch, first_year):
     values, answers, rows = VALUES | {"large": 0.3}, [], []
     values |= dict(zip(FIRST_YEAR * (first_year == "probit"), [-0.5, 0.3, 0.6], strict=False))
     for fewest in (2, 1000):
-        monkeypatch.setattr(idle_runs, "_FEWEST_SHARING", fewest)
+        monkeypatch.setattr("firmext.models.sunk_cost.quadrature._FEWEST_SHARING", fewest)
         quadrature = Quadrature(problem.observed, problem.options.plan)
         answers.append(np.column_stack(quadrature.contributions(values, quadrature.nodes(values))))
         rows.append(np.diff(quadrature._runs.histories.bounds).sum())

@@ -64,7 +64,7 @@ def test_bad_data(changes, error, message):
         ({}, {"demand_elasticity": 0.5}, "above 1"),
         ({}, {"fixed": {"persistence_2": 1}}, "strictly between"),
         ({}, {"fixed": {"persistence_2": 1 - 1e-9}}, "too many nodes"),
-        ({}, {"start": {"variance_1": 0}}, "above zero"),
+        ({}, {"start": {"variance_1": 0}}, "variance_1 must lie strictly between 0"),
         ({}, {"law_years": "all"}, "from a yearly table"),
         ({"controls": ["tens", "units"]}, {"trend": True}, "800 types of plant"),
         ({"controls": "sunk_cost"}, {}, "a parameter's name"),

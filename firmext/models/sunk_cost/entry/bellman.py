@@ -22,10 +22,8 @@ import scipy
 from firmext.errors import EstimationError
 from firmext.estimation.convergence import Convergence
 from firmext.models.sunk_cost import _kernels
-from firmext.models.sunk_cost.bellman import fixed_point
-from firmext.models.sunk_cost.entry.parameters import Plant
-from firmext.models.sunk_cost.exchange_rate import collocation, rate_nodes
-from firmext.models.sunk_cost.grids import transition
+from firmext.models.sunk_cost.entry.problem import Plant
+from firmext.models.sunk_cost.solver import Collocation, fixed_point, rate_nodes, transition
 from firmext.records import Floats
 
 REACH = 5.0  #: of the nodes of demand, in stationary standard deviations
@@ -36,8 +34,9 @@ COLUMNS = ("persistence", "sd", "log_fixed", "fixed_cost_sd", "log_factor", "exc
 
 _GAINS = np.exp(LOG_GAINS)
 _STEPS = np.diff(_GAINS, prepend=0)
-_LEFT, _MEAN_LEFT = np.exp(-_STEPS), -np.expm1(-_STEPS) / _STEPS
-_LATER = np.where(_STEPS < 1e-5, _STEPS / 2, 1 - _MEAN_LEFT)  # the weight on a step's far end
+# Over a step, the weights on f at its far end and at its near one. Before the first, f is zero.
+_LATER = np.where(_STEPS < 1e-5, _STEPS / 2, 1 + np.expm1(-_STEPS) / _STEPS)
+_EARLIER = (-np.expm1(-_STEPS) - _LATER) * (LOG_GAINS[0] < LOG_GAINS)
 
 
 def after_sunk_cost(values: Floats) -> Floats:
@@ -45,10 +44,8 @@ def after_sunk_cost(values: Floats) -> Floats:
 
     That solves y' = f − y, which is integrated exactly where f is linear between the nodes.
     """
-    flows = _LATER * values + (-np.expm1(-_STEPS) - _LATER) * np.roll(values, 1, axis=-1) * (
-        LOG_GAINS[0] < LOG_GAINS
-    )
-    bands = np.array([np.ones(_LEFT.size), -np.roll(_LEFT, -1)])
+    flows = _LATER * values + _EARLIER * np.roll(values, 1, axis=-1)
+    bands = np.array([np.ones(_STEPS.size), -np.exp(-np.roll(_STEPS, -1))])
     return scipy.linalg.lapack.dtbtrs(bands, flows.T, uplo="L", diag="U")[0].T
 
 
@@ -66,9 +63,8 @@ def _entry_table(log_fixed: float, sd: float) -> Floats:
     enters, waits, *derivatives = after_sunk_cost(np.array(rows))
     waits += np.exp(-np.minimum(_GAINS, 300))
     entry = np.copysign(scipy.special.ndtri(np.minimum(enters, waits)), enters - waits)
-    return np.ascontiguousarray(
-        to_coefficients(np.array([entry, *derivatives * np.exp(entry**2 / 2)]), 1)
-    )
+    table = np.array([entry, *derivatives * np.exp(entry**2 / 2)])
+    return np.ascontiguousarray(to_coefficients(table, 1))
 
 
 def moved_transition(nodes: Floats, today: Floats, rho: float) -> tuple[Floats, Floats]:
@@ -92,7 +88,7 @@ def nodes_for(plant: Plant, step: float) -> int:
 
 def usual_points(plant: Plant) -> tuple[int, int]:
     """The solution's nodes for the exchange rate, and for demand."""
-    rates = rate_nodes(plant.rate_reach * plant.rate_sd).nodes.size
+    rates = rate_nodes(plant.rate_reach * plant.rate_sd)
     return rates, nodes_for(plant, min(0.95 * plant.shock_sd, 0.9))
 
 
@@ -104,20 +100,17 @@ class ValueFunction:
         plant: Plant,
         levels: Floats,
         points: tuple[int, int] | None = None,
-        *,
         near: ValueFunction | None = None,
-        tol: float = 1e-11,
     ) -> None:
-        self.plant, self.levels, self._tol = plant, levels, tol
+        self.plant, self.levels = plant, levels
         rates, count = points or usual_points(plant)
-        self._rule, self._x = collocation(rates), np.linspace(-REACH, REACH, count)
+        self._rule, self._x = Collocation(rates), np.linspace(-REACH, REACH, count)
         self._gaps = plant.rate_sd * self._rule.nodes
         self._expect = self._expectation(self._x, self._gaps)
         log_fixed = math.log(plant.fixed_cost / plant.sunk_cost)
         costs = log_fixed, math.log(plant.second_year_factor), plant.fixed_cost_sd, plant.discount
-        self._costs = _kernels.EntryCosts(
-            costs, LOG_GAINS[1:-1], _entry_table(log_fixed, plant.fixed_cost_sd)
-        )
+        table = _entry_table(log_fixed, plant.fixed_cost_sd)
+        self._costs = _kernels.EntryCosts(costs, LOG_GAINS[1:-1], table)
         self._profit = self.profit(self._x, self._gaps)
         # Errors are measured against the most that a year's costs can come to.
         most = math.exp(min(log_fixed + max(costs[1], 0) + costs[2] ** 2 / 2, 100))
@@ -126,24 +119,15 @@ class ValueFunction:
         self._known: dict[str, Floats] = {}
         if near is not None and near._profit.shape[::2] == self._profit.shape[::2]:
             nearest = np.abs(levels[:, None] - near.levels).argmin(axis=1)
-            self._known = {
-                name: known.take(nearest, axis=-2) for name, known in near._known.items()
-            }
+            self._known = {name: x.take(nearest, axis=-2) for name, x in near._known.items()}
         #: What a new exporter and an old one have over an outsider, before the year's draws.
-        self.values = self._iterate(
-            "values", lambda w: self._costs.values(self._profit, self._expect(w)), (2,), tol
-        )
-
-    @property
-    def converged(self) -> bool:
-        return all(record.converged for record in self.convergence.values())
+        self.values = self._iterate("values", self._year_back, self._scale, 1e-11)
 
     def profit(self, x: Floats, gaps: Floats) -> Floats:
         """At these states of demand, and gaps of the exchange rate from its mean."""
         means = self.plant.exchange_rate_effect * gaps[:, None] + self.levels
-        return np.exp(np.clip(means, -80, 40))[..., None] * np.exp(
-            np.clip(self.plant.sd * x, -80, 40)
-        )
+        mean, demand = (np.exp(np.clip(each, -80, 40)) for each in (means, self.plant.sd * x))
+        return mean[..., None] * demand
 
     def expected(self, values: Floats, x: Floats, gaps: Floats) -> Floats:
         return self._expectation(x, gaps)(values)
@@ -161,9 +145,8 @@ class ValueFunction:
         is also that of last year's status.
         """
         choices = self.probabilities(self._profit, self._expect(self.values))
-        return self._iterate(
-            "shares", lambda q: statuses(self._expect(q), choices)[1:], (2,), 1e-9, scale=1.0
-        )
+        ones = np.ones(self._profit.shape)
+        return self._iterate("share", lambda q: statuses(self._expect(q), choices)[1:], ones, 1e-9)
 
     def tables(self, x: Floats, gaps: Floats, columns: int) -> Floats:
         """The indices of entering and of staying, and their derivatives in the first ``COLUMNS``.
@@ -184,18 +167,22 @@ class ValueFunction:
         moves[5:] += rows[4:6] * gaps[:, None, None]
         return np.stack([rows[:2], *moves], axis=-2)
 
+    def _year_back(self, values: Floats) -> Floats:
+        return self._costs.values(self._profit, self._expect(values))
+
     def _derivatives(self, columns: int) -> Floats:
         rows = self._costs.values(self._profit, self._expect(self.values), True)
         in_old, in_new, in_profit = rows[2:4], rows[4], rows[5:7]
         moved = self._expectation(self._x, self._gaps, moved=True)(self.values)
-        direct = np.array([
+        by_column = [
             in_old * moved[1] + in_new * moved[0],
             in_profit * self._x,
             rows[7:9],
             rows[9:11],
             [rows[11], 0 * in_new],
             in_profit * self._gaps[:, None, None],
-        ][:columns])  # fmt: skip
+        ]
+        direct = np.array(by_column[:columns])
 
         def step(derivatives: Floats) -> Floats:
             gains = self._expect(derivatives)
@@ -203,10 +190,8 @@ class ValueFunction:
             answer += in_new * gains[:, :1]
             return np.add(answer, direct, out=answer)
 
-        scale = self._scale * (
-            np.abs(direct / self._scale).max(axis=(1, 2, 3, 4), keepdims=True) + 1e-9
-        )
-        return self._iterate("derivatives", step, (columns, 2), max(1e-7, 1e4 * self._tol), scale)
+        sizes = np.abs(direct / self._scale).max(axis=(1, 2, 3, 4), keepdims=True) + 1e-9
+        return self._iterate("derivatives", step, sizes * self._scale, 1e-7)
 
     def _expectation(
         self, x: Floats, gaps: Floats, moved: bool = False
@@ -222,17 +207,9 @@ class ValueFunction:
 
         return expect
 
-    def _iterate(
-        self,
-        name: str,
-        step: Callable[[Floats], Floats],
-        rows: tuple[int, ...],
-        tol: float,
-        scale: Floats | float | None = None,
-    ) -> Floats:
-        scale = self._scale if scale is None else scale
-        shape = (*rows, *self._profit.shape)
-        start = self._known[name] if name in self._known else np.zeros(shape)
+    def _iterate(self, name: str, step: Callable, scale: Floats, tol: float) -> Floats:
+        """A fixed point for new exporters and for old ones, with errors measured on a ``scale``."""
+        start = self._known.get(name, np.zeros((2, *self._profit.shape)))
         scaled, self.convergence[name] = fixed_point(
             lambda y: step(step(step(y * scale))) / scale, np.clip(start / scale, -1e3, 1e3), tol
         )

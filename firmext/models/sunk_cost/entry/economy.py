@@ -9,22 +9,19 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import scipy
-from numpy.typing import ArrayLike
 
 from firmext import checks
-from firmext.data import Panel
 from firmext.errors import EstimationError, SpecificationError
-from firmext.estimation.mixture import checked_shares, typed
-from firmext.estimation.parameters import Parameter
+from firmext.estimation import mixture
 from firmext.kernels.memory import require_room
 from firmext.kernels.runtime import serial_blas
 from firmext.models.sunk_cost.counterfactual import ExportEconomy, World, autoregression, carry
 from firmext.models.sunk_cost.entry.bellman import ValueFunction, usual_points
-from firmext.models.sunk_cost.entry.parameters import EFFECT, SCALES, Plant
+from firmext.models.sunk_cost.entry.problem import EFFECT, SCALES, Plant
 from firmext.models.sunk_cost.entry.solution import DEMAND, ExportEntrySolution, long_run_mass
-from firmext.models.sunk_cost.grids import even, transition
-from firmext.models.sunk_cost.structure import LAWS
-from firmext.records import Floats
+from firmext.models.sunk_cost.solver import transition, wide
+from firmext.models.sunk_cost.structure import LAWS, check_ranges, stem
+from firmext.records import Floats, Ints
 
 #: A parameter's value, or one for each hidden type.
 ByType = float | tuple[float, ...]
@@ -96,7 +93,6 @@ class ExportEntryEconomy(ExportEconomy):
     first_year_constant: ByType = -1.3
     first_year_size: ByType = 0.7
     first_year_slope: ByType = 1.2
-    type_shares: tuple[float, ...] = (1.0,)
     sizes: tuple[float, ...] = _SIZES
     class_shifts: tuple[float, ...] | None = None
     class_shares: tuple[float, ...] | None = None
@@ -104,7 +100,7 @@ class ExportEntryEconomy(ExportEconomy):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        types = len(checked_shares("type_shares", self.type_shares))
+        types = len(mixture.checked_shares("type_shares", self.type_shares))
         classes = checks.finite_floats("sizes", self.sizes).size
         for name in ("sizes", "class_shifts", "class_shares"):
             given = getattr(self, name)
@@ -112,155 +108,95 @@ class ExportEntryEconomy(ExportEconomy):
                 raise SpecificationError(f"{name} must be a list, with a number for each class.")
         for share in self.class_shares or ():
             checks.positive("class_shares", share)
-        for name, scale in SCALES.items():
+        for name in SCALES:
             if (given := getattr(self, name)) is None and name == EFFECT:
                 continue
             if isinstance(given, tuple) and len(given) != types:
                 raise SpecificationError(f"{name} needs one value, or one for each of type_shares.")
             for value in given if isinstance(given, tuple) else [given]:
-                Parameter(name, 0, scale).check(checks.finite(name, value))
-        shape = len(self.type_shares), 3, len(self.sizes), DEMAND.size
-        if self.initial_distribution is not None and np.shape(self.initial_distribution) != shape:
-            raise SpecificationError(
-                f"initial_distribution must have shape {shape}, or be None for the long run."
-            )
+                check_ranges({name: value}, SCALES)
+        self._check_initial(types, 3, classes, DEMAND.size)
 
     @property
     def params(self) -> pd.Series:
         """The structural parameters, named as ``ExportEntry.fit`` names them."""
-        values: dict[str, float] = {}
-        for name in SCALES:
-            if isinstance(value := getattr(self, name), tuple):
-                values |= {typed(name, k): each for k, each in enumerate(value, start=1)}
-            elif value is not None:
-                values[name] = value
-        shares = enumerate(self._shares().sum(axis=1)[1:], start=2)
-        return pd.Series(values | {typed("type_share", k): each for k, each in shares}, dtype=float)
+        return self._by_type().params
 
     def solve(self) -> ExportEntrySolution:
         """Solve the plants' problem."""
-        types, cache = self._types(), dict[Any, Any]()
+        solved = dict[Any, Any]()
         with serial_blas:
-            solved = [self._solution(values, cache) for values in types]
-            initial = [self._initial(kind, cache) for kind in range(len(types))]
-        return ExportEntrySolution(types, solved, self._shares(), initial, self._first_gap())
+            solutions = [self._solution(plant, solved) for plant in self._types()]
+            initial = [self._initial(kind, solved) for kind in range(len(solutions))]
+        return ExportEntrySolution(solutions, self._shares(), initial, self._first_gap())
 
-    def simulate(
-        self,
-        *,
-        plants: int = 2000,
-        years: int = 10,
-        exchange_rate: ArrayLike | None = None,
-        revenue: bool = False,
-        seed: int = 0,
-    ) -> Panel:
-        """Simulate a panel of plant, year, exports, exchange_rate and size, which is in logs.
+    def _by_type(self) -> mixture.ByType:
+        return mixture.ByType.of(self, [name for name in SCALES if getattr(self, name) is not None])
 
-        With ``class_shifts`` it has each plant's ``class_shift`` too.
-
-        Parameters
-        ----------
-        plants, years : int
-        exchange_rate : array, optional
-            Its log in each year. By default it is drawn from its law.
-        revenue : bool
-            By default ``exports`` is in the units of the costs: it is export profit. If True it is
-            revenue, ``demand_elasticity`` times as much, and a fit needs that elasticity.
-        seed : int
-        """
-        shape = checks.whole("years", years), checks.whole("plants", plants)
-        require_room(f"A panel of {plants:,} plants", 30 * plants * years)
-        generator = np.random.default_rng(checks.whole("seed", seed, least=0))
-        rates, shares = self._rates(exchange_rate, years, generator), self._shares()
-        kinds, classes = np.divmod(
-            generator.choice(shares.size, plants, p=shares.ravel()), len(self.sizes)
-        )
-        exports, cache = np.zeros(shape), dict[Any, Any]()
-        with serial_blas:
-            for kind, values in enumerate(self._types()):
-                members = np.flatnonzero(kinds == kind)
-                for first in range(0, members.size, _AT_ONCE):
-                    own = members[first : first + _AT_ONCE]
-                    gaps = rates - self.exchange_rate_mean
-                    exports[:, own] = self._histories(
-                        values, self._solution(values, cache), classes[own], gaps, generator
-                    )
-        if not all(each.converged for each in cache.values()):
-            raise EstimationError("The plants' problem cannot be solved at these values.")
-        more = {"size": np.take(self.sizes, classes)}
-        if self.class_shifts is not None:
-            more["class_shift"] = np.take(self.class_shifts, classes)
-        return self._panel(exports, rates, revenue, **more)
-
-    def _histories(
-        self,
-        values: Mapping[str, float],
-        solved: ValueFunction,
-        classes: np.ndarray,
-        gaps: Floats,
-        generator: np.random.Generator,
-    ) -> Floats:
-        shape, plant = (gaps.size, classes.size), solved.plant
-        x = autoregression(generator.standard_normal(shape), plant.persistence)
-        profit = np.exp(
-            solved.levels[classes] + plant.exchange_rate_effect * gaps[:, None] + plant.sd * x
-        )
-        index = values["first_year_constant"] + values["first_year_size"] * np.take(
-            self.sizes, classes
-        )
-        uniforms, status = generator.random(shape), np.zeros(shape, dtype=np.intp)
-        status[0] = 2 * (
-            uniforms[0] < scipy.special.ndtr(index + values["first_year_slope"] * x[0])
-        )
-        everyone = np.arange(classes.size)
-        for t in range(1, gaps.size):
-            gains = solved.expected(solved.values, x[t], gaps[t : t + 1])[:, 0, classes, everyone]
-            choices = solved.probabilities(profit[t], np.ascontiguousarray(gains))
-            status[t] = (uniforms[t] < choices[status[t - 1], everyone]) * np.minimum(
-                status[t - 1] + 1, 2
-            )
-        noise = generator.normal(values["entry_year_effect"] * (status == 1), values["noise_sd"])
-        return (status > 0) * plant.sunk_cost * profit * np.exp(noise)
-
-    def _types(self) -> list[dict[str, float]]:
-        fields = {name: getattr(self, name) or 0.0 for name in (*SCALES, "discount", *LAWS)}
-        return [
-            {name: x[k] if isinstance(x, tuple) else x for name, x in fields.items()}
-            for k in range(len(self.type_shares))
-        ]
+    def _types(self) -> list[Plant]:
+        types, known = self._by_type(), {"discount": self.discount, **self.laws}
+        return [Plant.of(known | dict(zip(types.names, row, strict=True))) for row in types.values]
 
     def _shares(self) -> Floats:
         """By type and class."""
         shares = np.outer(self.type_shares, self.class_shares or np.ones(len(self.sizes)))
         return shares / shares.sum()
 
-    def _levels(self, values: Mapping[str, float]) -> Floats:
+    def _levels(self, plant: Plant) -> Floats:
         """Each class's mean log profit."""
-        return (
-            values["profit_level"]
-            + values["size_effect"] * np.array(self.sizes)
-            + np.array(self.class_shifts or 0.0)
-        )
+        by_size = plant.profit_level + plant.size_effect * np.array(self.sizes)
+        return by_size + np.array(self.class_shifts or 0.0)
 
-    def _solution(self, values: Mapping[str, float], cache: dict[Any, Any]) -> ValueFunction:
-        plant, levels = Plant.of(values), self._levels(values) - math.log(values["sunk_cost"])
-        if (key := (plant, levels.tobytes())) not in cache:
-            rates, points = usual_points(plant)
+    def _solution(self, plant: Plant, solved: dict[Any, Any]) -> ValueFunction:
+        if plant not in solved:
+            levels = self._levels(plant) - math.log(plant.sunk_cost)
+            (rates, points), near = usual_points(plant), next(reversed(solved.values()), None)
             # A depreciation takes the rate far from its mean, where it needs more nodes.
-            cache[key] = ValueFunction(
-                plant,
-                levels,
-                (rates + 2 * (rates > 1), points),
-                near=next(reversed(cache.values()), None),
-            )
-        return cache[key]
+            solved[plant] = ValueFunction(plant, levels, (rates + 2 * (rates > 1), points), near)
+        return solved[plant]
 
-    def _initial(self, kind: int, cache: dict[Any, Any]) -> Floats:
+    def _initial(self, kind: int, solved: dict[Any, Any]) -> Floats:
         """One type's plants by status, class and demand."""
         if self.initial_distribution is not None:
             return self.initial_distribution[kind] / self.initial_distribution[kind].sum()
-        mass = long_run_mass(self._solution(self._types()[kind], cache), self._first_gap())
+        mass = long_run_mass(self._solution(self._types()[kind], solved), self._first_gap())
         return mass * self._shares().sum(axis=0)[:, None]
+
+    def _simulated(
+        self, rates: Floats, plants: int, generator: np.random.Generator, solved: dict[Any, Any]
+    ) -> tuple[Floats, dict[str, Any], dict[str, Any]]:
+        shares, gaps = self._shares(), rates - self.exchange_rate_mean
+        drawn = generator.choice(shares.size, plants, p=shares.ravel())
+        kinds, classes = np.divmod(drawn, len(self.sizes))
+        paths = np.zeros((2, rates.size, plants))
+        for kind, plant in enumerate(self._types()):
+            members, solution = np.flatnonzero(kinds == kind), self._solution(plant, solved)
+            for first in range(0, members.size, _AT_ONCE):
+                own = members[first : first + _AT_ONCE]
+                paths[..., own] = self._histories(solution, classes[own], gaps, generator)
+        traits = {"size": np.take(self.sizes, classes)}
+        if self.class_shifts is not None:
+            traits["class_shift"] = np.take(self.class_shifts, classes)
+        return paths[0], {"x": paths[1]}, traits
+
+    def _histories(
+        self, solved: ValueFunction, classes: Ints, gaps: Floats, generator: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        """Export profits and log demand, by year and plant."""
+        shape, plant, everyone = (gaps.size, classes.size), solved.plant, np.arange(classes.size)
+        x = autoregression(generator.standard_normal(shape), plant.persistence)
+        means = solved.levels[classes] + plant.exchange_rate_effect * gaps[:, None]
+        profit = np.exp(means + plant.sd * x)
+        index = plant.first_year_constant + plant.first_year_size * np.take(self.sizes, classes)
+        uniforms, status = generator.random(shape), np.zeros(shape, dtype=np.intp)
+        status[0] = 2 * (uniforms[0] < scipy.special.ndtr(index + plant.first_year_slope * x[0]))
+        for t in range(1, gaps.size):
+            gains = solved.expected(solved.values, x[t], gaps[t : t + 1])[:, 0, classes, everyone]
+            choices = solved.probabilities(profit[t], np.ascontiguousarray(gains))
+            exports = uniforms[t] < choices[status[t - 1], everyone]
+            status[t] = exports * np.minimum(status[t - 1] + 1, 2)
+        noise = generator.normal(plant.entry_year_effect * (status == 1), plant.noise_sd)
+        return (status > 0) * plant.sunk_cost * profit * np.exp(noise), plant.sd * x
 
     def _before(self, experiment: Any) -> tuple[Self, dict[str, float]]:
         changes = dict(experiment.changes)
@@ -283,17 +219,10 @@ class ExportEntryEconomy(ExportEconomy):
         return self.replace(exchange_rate_effect=effect, profit_level=level), changes
 
     def _changed(self, changes: Mapping[str, Any]) -> Self:
-        count, fields = len(self.type_shares), dict[str, Any]()
-        known = {typed(name, k + 1): (name, k) for name in SCALES for k in range(count)}
-        for name, value in sorted(changes.items()):
-            if checks.one_of("changes", name, [*self._CHANGEABLE, *known]) in known:
-                name, k = known[name]
-                values = np.full(count, fields.get(name, getattr(self, name)), dtype=float)
-                values[k] = value
-                fields[name] = values.tolist()
-            else:
-                fields[name] = value
-        return self.replace(**fields)
+        plain = {name: x for name, x in changes.items() if name == stem(name)}
+        typed = {name: x for name, x in changes.items() if name not in plain}
+        economy = self.replace(**plain)
+        return economy.replace(**economy._by_type().changed(typed).fields) if typed else economy
 
     def _scaled(self, scale: float, keep: str) -> Self:
         variance = np.square(self.shock_sd) / (1 - np.square(self.persistence))
@@ -302,42 +231,22 @@ class ExportEntryEconomy(ExportEconomy):
             profit_level=level.tolist(), shock_sd=np.multiply(scale, self.shock_sd).tolist()
         )
 
-    def _totals(self, world: World, solved: dict[Any, Any]) -> Floats:
-        totals, first_gap = [], self._first_gap()
-        for kind, (old, new) in enumerate(zip(self._types(), world.economy._types(), strict=True)):
-            plant, start = Plant.of(new), Plant.of(old).sd * DEMAND
-            level = new["profit_level"] + plant.exchange_rate_effect * world.believed_shift
-            believed = self._solution(
-                new | dict(world.believed_law) | {"profit_level": level}, solved
-            )
-            # Wide enough for total exports, whose weight lies a variance above the mean.
-            step = min(0.8 * plant.shock_sd, plant.fixed_cost_sd, 0.6)
-            x = even((4.6 + plant.sd / 2) * plant.sd, step) + plant.sd**2 / 2
-            gaps, rate_steps = world.rates(first_gap, plant.rate_reach)
-            require_room(
-                "The distribution of plants",
-                x.size * (12 * gaps.size * len(self.sizes) + 3 * x.size),
-            )
-            states = x / plant.sd, gaps.ravel() - world.believed_shift
-            profit = believed.profit(*states)
-            choices = believed.probabilities(profit, believed.expected(believed.values, *states))
-            first, later = (
-                transition(x, plant.persistence * each, plant.shock_sd)
-                for each in (world.scale * start, x)
-            )
-            steps = [(rate, None, later if year else first) for year, rate in enumerate(rate_steps)]
-            shape = (*gaps.shape, *profit.shape[1:])
-            exports = profit.reshape(shape) * plant.sunk_cost * math.exp(new["noise_sd"] ** 2 / 2)
-            means = self._levels(old) + old[EFFECT] * first_gap + old["noise_sd"] ** 2 / 2
-            before = np.exp(np.add.outer([old["entry_year_effect"], 0], np.add.outer(means, start)))
-            by_year = [*choices.reshape(3, *shape).swapaxes(0, 1)], [*exports]
-            totals.append(
-                carry(
-                    self._initial(kind, solved),
-                    before,
-                    steps,
-                    *by_year,
-                    math.exp(new["entry_year_effect"]),
-                )
-            )
-        return np.average(totals, axis=0, weights=self.type_shares)
+    def _carried(self, kind: int, old: Any, new: Any, world: World, solved: dict) -> Floats:
+        believed, start = self._solution(world.as_believed(new), solved), old.sd * DEMAND
+        x = wide(new.sd, min(0.8 * new.shock_sd, new.fixed_cost_sd, 0.6))
+        gaps, rate_steps = world.rates(self._first_gap(), new.rate_reach)
+        shape = (*gaps.shape, len(self.sizes), x.size)
+        require_room("The distribution of plants", 12 * math.prod(shape) + 3 * x.size**2)
+        states = x / new.sd, gaps.ravel() - world.believed_shift
+        profit = believed.profit(*states)
+        choices = believed.probabilities(profit, believed.expected(believed.values, *states))
+        choices = choices.reshape(3, *shape).swapaxes(0, 1)
+        exports = profit.reshape(shape) * new.sunk_cost * math.exp(new.noise_sd**2 / 2)
+        first = transition(x, new.persistence * world.scale * start, new.shock_sd)
+        later = transition(x, new.persistence * x, new.shock_sd)
+        steps = [(rate, None, later if year else first) for year, rate in enumerate(rate_steps)]
+        means = self._levels(old) + old.exchange_rate_effect * self._first_gap()
+        logs = np.add.outer(means + old.noise_sd**2 / 2, start)
+        before = np.exp([logs + old.entry_year_effect, logs])
+        mass = self._initial(kind, solved)
+        return carry(mass, before, steps, choices, exports, math.exp(new.entry_year_effect))

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,13 +17,12 @@ from firmext.estimation.model import Inference
 from firmext.estimation.weights import Weights
 from firmext.models.sunk_cost.base import ExportModel
 from firmext.models.sunk_cost.entry.economy import ExportEntryEconomy
-from firmext.models.sunk_cost.entry.estimate import EntryOptions, Estimate, Problem
-from firmext.models.sunk_cost.entry.likelihood import Rows
-from firmext.models.sunk_cost.entry.parameters import EFFECT, SCALES
-from firmext.models.sunk_cost.entry.report import ExportEntryResult, build_result
+from firmext.models.sunk_cost.entry.likelihood import EntryEstimate
+from firmext.models.sunk_cost.entry.problem import EFFECT, SCALES, EntryOptions, EntryProblem
+from firmext.models.sunk_cost.entry.report import build_result
 from firmext.models.sunk_cost.exchange_rate import Law
 from firmext.models.sunk_cost.observed import Observed, check_identified, observe
-from firmext.models.sunk_cost.structure import LAWS, TREND
+from firmext.models.sunk_cost.structure import LAWS, TREND, stem
 from firmext.records import Floats
 
 _FEWEST_YEARS = 5  # for the exchange rate's effect, which leaves three degrees of freedom
@@ -84,12 +85,8 @@ class ExportEntry(ExportModel):
             "revenue": revenue,
             "variable_cost": variable_cost,
         }
-        super().__init__(
-            panel,
-            columns,
-            {"controls": controls},
-            [*SCALES, *LAWS, TREND, "discount", "level", "young"],
-        )
+        reserved = [*SCALES, *LAWS, TREND, "discount", "level", "young"]
+        super().__init__(panel, columns, {"controls": controls}, reserved)
 
     def fit(
         self,
@@ -168,81 +165,57 @@ class ExportEntry(ExportModel):
         """
         return self._run(locals())
 
-    def _prepare(self, panel: Panel, options: EntryOptions) -> Problem:
-        columns, sample = self._columns, self._select(panel)
-        name, elasticity = columns["size"], self._elasticity(sample, options.demand_elasticity)
-        faults = (
-            {
-                f"{name} is missing or unusable in all of a plant's years": np.isnan(
-                    _first_known(sample, name)
-                )
-            }
-            if name
-            else {}
-        )
-        observed = observe(
-            sample, columns, elasticity=elasticity, trend=options.trend, faults=faults
-        )
-        size, notes = np.zeros(observed.age.size), []
-        regressors = {"profit_level": np.ones(size.size)}
-        if name:
-            size = _first_known(sample, name)[np.isin(sample.rows, observed.sample.rows)]
-            if np.ptp(size) > _WIDEST_SIZES:
-                raise DataError(
-                    f"size={name!r} must be a log, but its values are too far apart. Write "
-                    f"'log({name})'."
-                )
-            size = regressors["size_effect"] = size - (
-                centre := round(size[observed.starts].mean())
+    def _prepare(self, panel: Panel, options: EntryOptions) -> EntryProblem:
+        sample, columns = self._select(panel), self._columns
+        name, rate = columns["size"], columns["exchange_rate"]
+        size = _first_known(sample, name) if name else np.zeros(len(sample))
+        faults = {f"{name} is missing or unusable in all of a plant's years": np.isnan(size)}
+        observed = observe(sample, columns, options, faults)
+        size, slopes, notes = size[np.isin(sample.rows, observed.sample.rows)], {}, []
+        if np.ptp(size) > _WIDEST_SIZES:
+            raise DataError(
+                f"size={name!r} must be a log, but its values are too far apart. Write "
+                f"'log({name})'."
             )
+        if name:
+            centre = round(size[observed.starts].mean())
+            size = slopes["size_effect"] = size - centre
             notes.append(f"Size is {name} in a plant's first year, less {centre}.")
-        regressors |= observed.controls
-        held = {each.partition("[type=")[0] for each in options.fixed}
-        why = _why_no_effect(observed) if columns["exchange_rate"] and EFFECT not in held else None
-        with_rate, law = bool(columns["exchange_rate"]) and not why, None
-        if why:
+        slopes |= observed.controls
+        held = set(map(stem, options.fixed))
+        if why := rate and EFFECT not in held and _why_no_effect(observed):
             notes.append(
                 f"{why} So its effect is left out, and a depreciation needs your value: "
                 f"fixed={{{EFFECT!r}: ...}}."
             )
-        try:
-            law = self._law(observed, options) if columns["exchange_rate"] else None
-        except EstimationError:
-            if with_rate:
-                raise
-        if law is None and len(options.laws) == len(LAWS) and not columns["exchange_rate"]:
+        with_rate, law = bool(rate) and not why, None
+        if with_rate:
+            law = self._law(observed, options)
+        elif rate:
+            with suppress(EstimationError):
+                law = self._law(observed, options)
+        elif len(options.laws) == len(LAWS):
             law = Law.given(options.laws | {"exchange_rate_mean": 0.0})
-        slopes = dict([*regressors.items()][1:]) | (
-            {EFFECT: observed.exchange_rate[observed.period]} if with_rate else {}
-        )
-        check_identified(observed, {name: x for name, x in slopes.items() if name not in held})
-        return Problem(
-            Rows(observed, size, regressors), law, with_rate, elasticity, options, tuple(notes)
-        )
+        in_rate = {EFFECT: observed.exchange_rate[observed.period]} if with_rate else {}
+        check_identified(observed, slopes | in_rate, held)
+        observed = replace(observed, notes=notes + observed.notes)
+        regressors = {"profit_level": np.ones(size.size)} | slopes
+        return EntryProblem(observed, options, law, with_rate, size, regressors)
 
     @classmethod
-    def _estimate(
-        cls, data: Problem, options: EntryOptions, weights: Weights, start: Any = None
-    ) -> Estimate:
-        return Estimate(data, weights.by_plant, start)
+    def _estimate(cls, data: Any, options: Any, weights: Weights, start: Any = None) -> Any:
+        return EntryEstimate(data, weights.by_plant, start)
 
-    def _report(
-        self, data: Problem, estimate: Estimate, options: EntryOptions, inference: Inference
-    ) -> ExportEntryResult:
+    def _report(self, data: Any, estimate: Any, options: Any, inference: Inference) -> Any:
         return build_result(estimate, inference)
 
     @classmethod
     def _fit_simulated(
         cls, economy: Any, panel: Panel, simulated: Mapping[str, Any], options: dict[str, Any]
     ) -> Any:
-        known = {
-            "discount": economy.discount,
-            "laws": economy.laws,
-            "types": len(economy.type_shares),
-        }
-        known["varying"] = [
-            name for name in SCALES if isinstance(getattr(economy, name), tuple)
-        ] or None
+        varying = [name for name in SCALES if np.ptp(getattr(economy, name) or 0)] or None
+        known = {"discount": economy.discount, "laws": economy.laws, "varying": varying}
+        known["types"] = len(economy.type_shares)
         if simulated.get("revenue"):
             known["demand_elasticity"] = economy.demand_elasticity
         model = cls(

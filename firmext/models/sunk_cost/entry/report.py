@@ -4,30 +4,41 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from firmext.errors import Diagnostic
-from firmext.estimation.mixture import by_plant_and_type, typed
+from firmext.estimation.mixture import by_plant_and_type
 from firmext.estimation.model import Inference
-from firmext.estimation.parameters import SCALES as TRANSFORMS
-from firmext.models.sunk_cost.base import ExportResult, few_switches, law_fields, shared_notes
+from firmext.estimation.two_step import derived_in_logs
 from firmext.models.sunk_cost.entry.economy import ExportEntryEconomy
-from firmext.models.sunk_cost.entry.estimate import Estimate
-from firmext.models.sunk_cost.entry.likelihood import ACCURACY, Rows
-from firmext.models.sunk_cost.entry.parameters import DEFINITIONS, EFFECT, SCALES, Plant
+from firmext.models.sunk_cost.entry.likelihood import EntryEstimate
+from firmext.models.sunk_cost.entry.problem import Plant
 from firmext.models.sunk_cost.entry.solution import DEMAND
-from firmext.models.sunk_cost.initial import normal_groups, ranked_groups
-from firmext.models.sunk_cost.model_fit import RUNS, Tables
-from firmext.models.sunk_cost.population import nearest_nodes
-from firmext.records import PLANT_DATA, Floats
+from firmext.models.sunk_cost.population import nearest_nodes, normal_groups, ranked_groups
+from firmext.models.sunk_cost.result import RUNS, ExportResult, Report
+from firmext.records import PLANT_DATA, Floats, Ints
 
 _CLASSES = 16
-#: Often loose, since they describe draws that few plants pay, and no cause for alarm.
-_SHAPE = ("fixed_cost", "second_year_factor", "noise_sd")
+_DEFINITIONS = {
+    "profit_level": "mean log export profit, at the central size and the mean exchange rate",
+    "size_effect": "elasticity of export profit in a plant's size",
+    "entry_year_effect": "log shortfall (if negative) of exports in the year of entry",
+    "persistence": "autocorrelation of a plant's export demand",
+    "shock_sd": "s.d. of the yearly shock to log demand",
+    "noise_sd": "s.d. of the noise in log exports, on which plants do not act",
+    "sunk_cost": "mean of a non-exporter's yearly draw of the entry cost, in the units of profit",
+    "fixed_cost": "median of the yearly draw of the fixed cost, in the units of profit",
+    "fixed_cost_sd": "s.d. of the log of that draw",
+    "second_year_factor": "multiplies the fixed cost in the year after entry",
+    "first_year_constant": "of the probit for exporting in a plant's first year",
+    "first_year_size": "that probit's slope in size",
+    "first_year_slope": "its slope in demand, in stationary standard deviations",
+    "sunk_cost_paid": "mean sunk cost among the plants that enter",
+    "fixed_cost_paid": "mean fixed cost among older exporters that stay",
+    "type_share": "share of plants of that hidden type",
+}
 
 
 class ExportEntryResult(ExportResult):
@@ -66,219 +77,140 @@ class ExportEntryResult(ExportResult):
             return ""
         if np.isinf(self.costs["upper"].iloc[0]):
             return "These data do not bound the sunk cost. Pool industries, or hold parameters."
-        drawn, paid = (
-            "{} (95% interval {} to {})".format(
-                *(
-                    f"{float(f'{x:.3g}'):,g}" if x < 1e5 else f"{float(f'{x:.3g}'):,.0f}"
-                    for x in row
-                )
-            )
-            for row in self.costs[["estimate", "lower", "upper"]].to_numpy()[:2]
-        )
+        rows = self.costs[["estimate", "lower", "upper"]].to_numpy()[:2]
+        drawn, paid = ("{} (95% interval {} to {})".format(*map(_rounded, row)) for row in rows)
         return (
             f"The mean sunk cost that a non-exporter draws is {drawn}, in the units of profit. "
             f"Those that enter have drawn less, and pay {paid} on average."
         )
 
     def _captions(self) -> dict[str, str]:
-        costs = (
-            "What plants draw, and what is paid by those that export in the year after the sample."
-        )
-        types = "The fit by number of hidden types. The lowest BIC is preferred."
-        return {"costs": costs, "types": types} | super()._captions()
+        return {
+            "costs": "What plants draw, and what is paid by those that export in the year after "
+            "the sample.",
+            "types": "The fit by number of hidden types. The lowest BIC is preferred.",
+        } | super()._captions()
 
     def _definitions(self) -> dict[str, str]:
-        paid = {
-            "sunk_cost_paid": "mean sunk cost among the plants that enter",
-            "fixed_cost_paid": "mean fixed cost among older exporters that stay",
-            "type_share": "share of plants of that hidden type",
-        }
-        return super()._definitions() | DEFINITIONS | paid
+        return super()._definitions() | _DEFINITIONS
 
-    def _economy_at(self, values: dict[str, float], law: dict[str, float]) -> ExportEntryEconomy:
-        return self.economy.replace(
-            **_fields(values, len(self.economy.type_shares), self.class_traits), **law
-        )
+    def _economy_at(self, values: dict[str, float]) -> ExportEntryEconomy:
+        return _at(self.economy, values, self.class_traits)
 
 
-def _fields(
-    values: Mapping[str, float], types: int, traits: Mapping[str, Floats]
-) -> dict[str, Any]:
-    """An economy's, from a fit's parameters."""
-    numbers, fields = range(1, types + 1), dict[str, Any]()
-    for name in SCALES:
-        varies = typed(name, 1) in values
-        fields[name] = (
-            tuple(values[typed(name, k)] for k in numbers)
-            if varies
-            else values.get(name, None if name == EFFECT else 0.0)
-        )
-    shares = [values[typed("type_share", k)] for k in numbers[1:]]
-    shifts = (
-        np.sum([values[name] * x for name, x in traits.items()], axis=0).tolist()
-        if traits
-        else None
-    )
-    return fields | {"type_shares": (1 - sum(shares), *shares), "class_shifts": shifts}
+def _rounded(value: float) -> str:
+    """To three digits, with no exponent."""
+    return format(float(f"{value:.3g}"), ",g" if value < 1e5 else ",.0f")
 
 
-def build_result(fit: Estimate, inference: Inference) -> ExportEntryResult:
-    problem, maximum, options = fit.problem, fit.maximum, fit.problem.options
-    observed, weights = problem.rows.observed, inference.weights.by_row
-    tables, (economy, traits) = Tables(observed, problem.elasticity), _economy(fit, weights)
-    warnings, refusal = _warnings(fit, tables), None
-    scales = maximum.likelihood.parameters.scales
-    if maximum.convergence.converged:
+def _at(economy: ExportEntryEconomy, values: Mapping, traits: Mapping) -> ExportEntryEconomy:
+    """The economy at values that are named as a fit's. ``traits`` are its classes' controls."""
+    changes = {name: x for name, x in values.items() if name not in traits}
+    if traits:
+        changes["class_shifts"] = tuple(np.dot([values[n] for n in traits], [*traits.values()]))
+    return economy._changed(changes)
+
+
+def build_result(fit: EntryEstimate, inference: Inference) -> ExportEntryResult:
+    report, scales = Report(fit, inference), fit.maximum.likelihood.parameters.scales
+    economy, traits = _economy(fit, inference.weights.by_row)
+    if fit.converged:
         simulated = _simulated(fit)
-        tables.add_fit(simulated, from_first_year=False)
+        report.add_fit(simulated, from_first_year=False)
         advice = "Try another column for size=, controls=, trend=True, or types=2."
-        check = tables.add_check(simulated, weights, advice)
-        warnings, refusal = warnings + check.warnings, check.refusal(options.misfit)
-        tables.tables["costs"] = _costs(fit, economy, traits, scales, inference)
+        report.add_check(simulated, advice)
+        report.tables["costs"] = derived_in_logs(
+            lambda changes: _at(economy, fit.by_name | changes, traits).solve().costs,
+            fit.by_name,
+            inference.covariance,
+            scales,
+            lambda name: not name.startswith(("first_year", "noise", "entry_year")),
+        ).rename_axis("cost")
     by_plant = None
-    if fit.mixture:
-        tables.tables["types"] = fit.comparison
-        by_plant = by_plant_and_type(observed.sample, fit.type_probabilities)
-    law = law_fields(problem.law, fit, tables)
-    return inference.result(
+    if fit.problem.options.types > 1:
+        by_plant = by_plant_and_type(fit.observed.sample, fit.types.probabilities[1])
+    return report.result(
         ExportEntryResult,
+        economy,
         title="The costs of entering export markets",
-        names=maximum.names,
         scales=scales,
-        warnings=warnings,
-        notes=(
-            *problem.notes,
-            *shared_notes(observed, problem.elasticity, options.fixed),
-            *maximum.notes(),
-        ),
-        loglik=maximum.loglik,
-        n_plants=observed.sample.n_plants,
-        economy=economy.replace(cautions=tuple(warnings), refusal=refusal),
         class_traits=traits,
         type_probabilities=by_plant,
-        **law,
-        **tables.fields(),
     )
 
 
-def _warnings(fit: Estimate, tables: Tables) -> list[str]:
-    maximum, small, law = fit.maximum, few_switches(tables), fit.problem.law
-    maximum.barely_identified = [
-        n for n in maximum.barely_identified if n.partition("[")[0] not in _SHAPE
-    ]
-    found = [*maximum.warnings("Hold one of them with fixed=, or pool industries."), *small]
-    if maximum.convergence.converged and fit.likelihood.gap >= ACCURACY:
-        text = (
-            f"The likelihood's integral may be inexact: doubling the nodes moves its log by "
-            f"{fit.likelihood.gap:.2g}. Check the largest and smallest exports."
-        )
-        found.append(Diagnostic("inexact_integral", text))
-    return found + list(law.warnings if law and fit.problem.with_rate else ())
+def _simulated(fit: EntryEstimate) -> Floats:
+    generator, types = np.random.default_rng(fit.problem.options.seed), fit.types.by_type
+    runs = [fit.likelihood.simulated(values, RUNS, generator) for values in types.values]
+    kinds = generator.choice(len(runs), (RUNS, fit.weights.size), p=types.shares)
+    return np.choose(kinds[:, fit.observed.sample.plant], runs)
 
 
-def _simulated(fit: Estimate) -> Floats:
-    generator, plant = np.random.default_rng(fit.problem.options.seed), fit.problem.sample.plant
-    runs = [fit.likelihood.simulated(values, RUNS, generator) for values in fit.by_type]
-    if not fit.mixture:
-        return runs[0]
-    types = generator.choice(len(runs), (RUNS, fit.weights.size), p=fit.mixture.shares(fit.values))
-    return np.choose(types[:, plant], runs)
-
-
-def _costs(
-    fit: Estimate,
-    economy: ExportEntryEconomy,
-    traits: Mapping[str, Floats],
-    scales: Mapping[str, str],
-    inference: Inference,
-) -> pd.DataFrame:
-    """With errors by the delta method, and intervals that are symmetric in logs."""
-    matrix, costs = inference.covariance.matrix, economy.solve().costs
-    jacobian = np.zeros((costs.size, len(matrix)))
-    for k, (name, value) in enumerate(fit.by_name.items()):
-        if 0 < matrix[k, k] < np.inf and not name.startswith(("first_year", "noise", "entry_year")):
-            scale = TRANSFORMS[scales.get(name, "linear")]
-            moved = scale.moved(
-                value, min(1e-3 * np.sqrt(matrix[k, k]), 1e-3 * scale.derivative(value))
-            )
-            other = economy.replace(
-                **_fields(fit.by_name | {name: moved}, len(fit.by_type), traits)
-            )
-            jacobian[:, k] = np.log(other.solve().costs / costs) / (moved - value)
-    known = replace(inference.covariance, matrix=np.nan_to_num(matrix, posinf=0)).through(jacobian)
-    errors = np.sqrt(np.diag(known.matrix))
-    errors = np.where(errors > 0, np.inf if np.isinf(matrix).any() else errors, np.nan)
-    steps = errors * scipy.special.stdtrit(np.fmin(known.degrees_of_freedom, 1e6), 0.975)
-    with np.errstate(over="ignore"):
-        columns = {
-            "std_error": costs * errors,
-            "lower": costs * np.exp(-steps),
-            "upper": costs * np.exp(steps),
-        }
-    return costs.to_frame().assign(**columns).rename_axis("cost")
-
-
-def _economy(fit: Estimate, weights: Floats) -> tuple[ExportEntryEconomy, dict[str, Floats]]:
+def _economy(fit: EntryEstimate, weights: Floats) -> tuple[ExportEntryEconomy, dict[str, Floats]]:
     """The economy in the sample's last year, and the controls' means in its classes of plants."""
-    problem, rows, observed = fit.problem, fit.problem.rows, fit.problem.rows.observed
-    last, types = observed.at_the_end, [fit.likelihood.named(values) for values in fit.by_type]
-    levels, weights = rows.levels(types[0])[last], weights[last]
+    problem, observed, types = fit.problem, fit.observed, fit.types.by_type
+    last, weights = observed.at_the_end, weights[observed.at_the_end]
+    levels = problem.levels(fit.likelihood.named(types.values[0]))[last]
     classes = np.zeros(last.size, dtype=np.intp)
     for k, members in enumerate(ranked_groups(levels, _CLASSES if np.ptp(levels) else 1)):
         classes[members] = k
     shares = np.bincount(classes, weights)
     means = {
         name: np.bincount(classes, weights * x[last]) / shares
-        for name, x in rows.regressors.items()
+        for name, x in problem.regressors.items()
     }
     sizes = means.get("size_effect", np.zeros(shares.size))
+    mass = _last_year(fit, weights, classes, sizes, means)
+    economy = ExportEntryEconomy(
+        exchange_rate_effect=0.0 if problem.with_rate else None,
+        size_effect=0.0,
+        first_year_size=0.0,
+        **problem.known,
+        type_shares=tuple(types.shares),
+        sizes=tuple(sizes),
+        class_shares=tuple(shares / shares.sum()),
+        has_rate_law=problem.law is not None,
+        demand_elasticity=observed.elasticity,
+        initial_year=observed.years[observed.last_period],
+        initial_exchange_rate=observed.exchange_rate[observed.last_period] if problem.law else None,
+        initial_distribution=mass / mass.sum(),
+    )
+    traits = {name: means[name] for name in observed.controls}
+    return _at(economy, fit.by_name, traits), traits
 
+
+def _last_year(
+    fit: EntryEstimate, weights: Floats, classes: Ints, sizes: Floats, means: dict[str, Floats]
+) -> Floats:
+    """Its plants by type, status, class and demand. ``means`` are each class's regressors."""
+    problem, observed, last = fit.problem, fit.observed, fit.observed.at_the_end
     # Plants that never exported are filtered as if of their class's size, which hides their own.
     by_history = np.zeros(observed.starts.size, dtype=np.intp)
     by_history[observed.history[last]] = classes
     of_row = by_history[observed.history]
-    coarse = fit.likelihood.but(
-        rows=Rows(observed, sizes[of_row], {name: x[of_row] for name, x in means.items()})
-    )
-    idle = observed.by_history(observed.exports)[observed.history[last]] == 0
-    status = observed.exports[last] * (2 - rows.entered[last])
-    mass = np.zeros((len(types), 3, shares.size, DEMAND.size))
-    for kind, (values, named) in enumerate(zip(fit.by_type, types, strict=True)):
-        own = weights * fit.type_probabilities[observed.sample.plant[last], kind]
-        x, filtered = coarse.last_states(values)
-        np.add.at(
-            mass[kind, 0],
-            classes[idle],
-            own[idle, None] * filtered[idle] @ nearest_nodes(x, DEMAND),
-        )
+    regressors = {name: x[of_row] for name, x in means.items()}
+    masked = fit.likelihood.but(problem=replace(problem, size=sizes[of_row], regressors=regressors))
+    idle = observed.idle[observed.history[last]]
+    status = observed.exports[last] * (2 - problem.entered[last])
+    posterior = fit.types.probabilities[1][observed.sample.plant[last]]
+    mass = np.zeros((posterior.shape[1], 3, sizes.size, DEMAND.size))
+    for kind, values in enumerate(fit.types.by_type.values):
+        own, named = weights * posterior[:, kind], fit.likelihood.named(values)
+        x, filtered = masked.last_states(values)
+        on_nodes = own[idle, None] * filtered[idle] @ nearest_nodes(x, DEMAND)
+        np.add.at(mass[kind, 0], classes[idle], on_nodes)
+
         (x, filtered), sd = fit.likelihood.last_states(values), Plant.of(named).sd
         demand = sd * filtered @ x
         centres = np.sum([named[name] * each for name, each in means.items()], axis=0)
-        profits = rows.levels(named)[last] + demand
+        profits = problem.levels(named)[last] + demand
         variances = sd * sd * filtered @ x**2 - demand**2
+        least = (0.6 * sd * (DEMAND[1] - DEMAND[0])) ** 2  # what the nodes can hold
         for chosen in map(np.flatnonzero, (~idle & (status == 0), status > 0)):
             moments = profits[chosen, None], variances[chosen, None, None], weights[chosen]
-            least = (0.6 * sd * (DEMAND[1] - DEMAND[0])) ** 2  # what the nodes can hold
             for members, mean, variance in normal_groups(*moments, np.array([[sd * sd]]), least):
                 group = chosen[members]
                 gaps = sd * DEMAND - np.nan_to_num(mean - centres[classes[group], None])
-                density = scipy.special.softmax(
-                    np.maximum(-gaps * gaps / (2 * variance), -1e4), axis=1
-                )
+                density = scipy.special.softmax(np.maximum(-(gaps**2) / variance / 2, -1e4), axis=1)
                 np.add.at(mass[kind], (status[group], classes[group]), own[group, None] * density)
-    traits = {name: means[name] for name in observed.controls}
-    fields = _fields(fit.by_name, len(types), traits)
-    fields.update(problem.known)
-    economy = ExportEntryEconomy(
-        **fields,
-        sizes=tuple(sizes.tolist()),
-        class_shares=tuple((shares / shares.sum()).tolist()),
-        has_rate_law=problem.law is not None,
-        demand_elasticity=problem.elasticity,
-        initial_year=int(observed.years[observed.last_period]),
-        initial_exchange_rate=float(observed.exchange_rate[observed.last_period])
-        if problem.law
-        else None,
-        initial_distribution=mass / mass.sum(),
-    )
-    return economy, traits
+    return mass

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,19 +12,13 @@ import scipy
 from numpy.typing import ArrayLike
 
 from firmext import checks
-from firmext.errors import announce
 from firmext.figures import Figure
 from firmext.models.sunk_cost import figures
-from firmext.models.sunk_cost.entry.bellman import (
-    LOG_GAINS,
-    ValueFunction,
-    after_sunk_cost,
-    statuses,
-)
-from firmext.models.sunk_cost.entry.parameters import Plant
-from firmext.models.sunk_cost.grids import transition
+from firmext.models.sunk_cost.entry import bellman
+from firmext.models.sunk_cost.entry.bellman import LOG_GAINS, ValueFunction, after_sunk_cost
+from firmext.models.sunk_cost.entry.problem import Plant
 from firmext.models.sunk_cost.population import INITIAL_AXES
-from firmext.models.sunk_cost.solution import ExportSolution
+from firmext.models.sunk_cost.solver import ExportSolution, transition
 from firmext.records import Floats
 
 DEMAND = INITIAL_AXES[1]  #: the nodes of an economy's ``initial_distribution``
@@ -35,7 +29,7 @@ def long_run_mass(solved: ValueFunction, gap: float) -> Floats:
     gaps = np.array([gap])
     gains, before = (solved.expected(each, DEMAND, gaps) for each in (solved.values, solved.shares))
     choices = solved.probabilities(solved.profit(DEMAND, gaps), gains)
-    return statuses(before, choices)[:, 0] * scipy.special.softmax(-(DEMAND**2) / 2)
+    return bellman.statuses(before, choices)[:, 0] * scipy.special.softmax(-(DEMAND**2) / 2)
 
 
 class ExportEntrySolution(ExportSolution):
@@ -55,46 +49,17 @@ class ExportEntrySolution(ExportSolution):
         mean ``fixed_cost_paid`` by older exporters that stay in that year.
     """
 
-    def __init__(
-        self,
-        types: Sequence[Mapping[str, float]],
-        solved: Sequence[ValueFunction],
-        shares: Floats,
-        initial: Sequence[Floats],
-        gap: float,
-    ) -> None:
-        """``shares`` are by type and class. ``initial`` is each type's mass in year 0."""
-        self._types, self._solved, self._shares = types, solved, shares
-        self._initial, self._gap = initial, gap
-        super().__init__(solved)
-        announce(self.warnings)
-
-    @cached_property
-    def long_run(self) -> pd.Series:
-        masses = [
-            long_run_mass(each, 0.0).sum(axis=2) @ shares
-            for each, shares in zip(self._solved, self._shares, strict=True)
-        ]
-        records = [each.convergence["shares"] for each in self._solved]
-        announce([r.failure("The long-run share of exporters") for r in records if not r.converged])
-        out, new, old = np.sum(masses, axis=0)
-        rates = {
-            "participation": new + old,
-            "entry_rate": new / out,
-            "exit_rate": new / (new + old),
-        }
-        return pd.Series(rates, name="share")
+    def __init__(self, solved: Sequence, shares: Floats, initial: Sequence, gap: float) -> None:
+        """``shares`` are by type and class. In year 0, types have these masses, at this rate."""
+        super().__init__(solved, shares)
+        self._initial, self._gap, self._commonest = initial, gap, int(shares.sum(axis=1).argmax())
 
     @cached_property
     def costs(self) -> pd.Series:
         drawn, totals = np.zeros(2), np.zeros((2, 2))
-        for solved, initial, share in zip(
-            self._solved, self._initial, self._shares.sum(axis=1), strict=True
-        ):
-            p, sd = solved.plant, solved.plant.fixed_cost_sd
-            x = np.linspace(
-                -6, 6, max(DEMAND.size, math.ceil(15 / math.sqrt(1 - p.persistence**2)))
-            )
+        for solved, initial, shares in zip(self._solved, self._initial, self._shares, strict=True):
+            p, sd, share = solved.plant, solved.plant.fixed_cost_sd, shares.sum()
+            x = np.linspace(-6, 6, max(DEMAND.size, math.ceil(15 * p.sd / p.shock_sd)))
             mass = share * initial @ transition(x, p.persistence * DEMAND, p.shock_sd / p.sd)
             gaps = np.array([p.exchange_rate_persistence * self._gap])
             profit, gains = solved.profit(x, gaps)[0], solved.expected(solved.values, x, gaps)[:, 0]
@@ -110,11 +75,8 @@ class ExportEntrySolution(ExportSolution):
             drawn += share * np.array([p.sunk_cost, p.fixed_cost])
         with np.errstate(invalid="ignore"):
             values = np.column_stack([drawn, totals[:, 0] / totals[:, 1]]).ravel()
-        return pd.Series(
-            values,
-            ["sunk_cost", "sunk_cost_paid", "fixed_cost", "fixed_cost_paid"],
-            name="estimate",
-        )
+        names = ["sunk_cost", "sunk_cost_paid", "fixed_cost", "fixed_cost_paid"]
+        return pd.Series(values, names, name="estimate")
 
     def at(
         self,
@@ -131,28 +93,19 @@ class ExportEntrySolution(ExportSolution):
         ``entry``, and of staying in the ``second_year`` and later (``stay``). ``plant_type`` counts
         hidden types from 1, and is by default the commonest.
         """
-        kind = int(self._shares.sum(axis=1).argmax())
-        if plant_type is not None:
-            kind = checks.whole("plant_type", plant_type, most=len(self._types)) - 1
-        values, plant = self._types[kind], self._solved[kind].plant
-        level = values["profit_level"] + values["size_effect"] * checks.finite("size", size)
-        mean = values["exchange_rate_mean"]
-        gap = (
-            checks.finite("exchange_rate", mean if exchange_rate is None else exchange_rate) - mean
-        )
+        number = self._commonest + 1 if plant_type is None else plant_type
+        plant = self._solved[checks.whole("plant_type", number, most=len(self._solved)) - 1].plant
+        level = plant.profit_level + plant.size_effect * checks.finite("size", size)
+        rate = plant.exchange_rate_mean if exchange_rate is None else exchange_rate
+        gap = checks.finite("exchange_rate", rate) - plant.exchange_rate_mean
         states = checks.finite_floats("x", x).ravel() / plant.sd
         return _table(plant, level - math.log(plant.sunk_cost), states, gap)
 
     def hysteresis_band(self) -> pd.Series:
         """The profits at which staying, and entering, are as likely as not, at exporters' size."""
-        curves = self._curves
-        logs = {
-            name: np.interp(
-                0.5, curves[column], np.log(curves["profit"]), left=-np.inf, right=np.inf
-            )
-            for name, column in (("exit", "stay"), ("entry", "entry"))
-        }
-        return np.exp(pd.Series(logs, name="profit"))
+        curves, logs = self._curves, np.log(self._curves["profit"])
+        ends = [np.interp(0.5, curves[name], logs, -np.inf, np.inf) for name in ("stay", "entry")]
+        return pd.Series(np.exp(ends), ["exit", "entry"], name="profit")
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The long run, and the value of exporting by percentile of demand."""
@@ -166,14 +119,17 @@ class ExportEntrySolution(ExportSolution):
     def figures(self) -> dict[str, Figure]:
         """The value and the probabilities of exporting, against profit."""
         curves = self._curves[(self._curves["stay"] > 0.02) & (self._curves["entry"] < 0.98)]
-        band = figures.band(
-            curves, self.hysteresis_band().clip(curves["profit"].min(), curves["profit"].max())
-        )
+        ends = self.hysteresis_band().clip(curves["profit"].min(), curves["profit"].max())
+        band = figures.band(curves, ends)
         band.axes[0].set_xscale("log")
         return {
             "option_value": figures.values(curves[curves["entry"] < 0.75]),
             "hysteresis_band": band,
         }
+
+    def _flows_of(self, kind: int) -> Floats:
+        _, new, old = long_run_mass(self._solved[kind], 0.0).sum(axis=2) @ self._shares[kind]
+        return np.array([new + old, new])
 
     @cached_property
     def _curves(self) -> pd.DataFrame:
@@ -181,9 +137,8 @@ class ExportEntrySolution(ExportSolution):
 
     def _for_an_exporter(self, states: Floats) -> pd.DataFrame:
         """For the commonest type, at the mean level of its initial exporters."""
-        kind = int(self._shares.sum(axis=1).argmax())
-        weights = self._initial[kind][1:].sum(axis=(0, 2)) + 1e-12
-        solved = self._solved[kind]
+        solved, initial = self._solved[self._commonest], self._initial[self._commonest]
+        weights = initial[1:].sum(axis=(0, 2)) + 1e-12
         return _table(solved.plant, float(np.average(solved.levels, weights=weights)), states, 0.0)
 
 
