@@ -56,7 +56,7 @@ class Analysis:
         for part, optimum in variances.without.items():
             self.convergence[f"variances without {part}"] = optimum.convergence
 
-        borders = self.function.borders if self.function else []
+        borders: list[int] = self.function.borders if self.function else []
         self.names = [f"{KINDS[kind]}_correlation" for kind in self.pairs.kinds]
         self.names += [f"{KINDS[kind]}_border" for kind in borders]
         #: The parameters, and then every regression's coefficients.
@@ -66,7 +66,7 @@ class Analysis:
         #: Each kind of draw: how many numbers it gives, and the function that gives them.
         self.samplers: dict[str, tuple[int, Callable[[np.random.Generator], Floats]]] = {}
         self.samplers["years"] = len(self.values), self._drawn_years
-        if self.function and self.function.roots:
+        if self.function and self.function.can_draw:
             self.samplers["model"] = self.function.bordered.size, self.function.drawn_fits
         if self.likelihood_ratio:
             self.samplers["likelihood"] = 2, self.likelihood_ratio.drawn

@@ -20,7 +20,6 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
 import scipy
@@ -170,15 +169,14 @@ class CovarianceFunction:
         self.series = series = self.centred(growth)
         self.sums = self.sums_of(series)
         self.weights = self.plain.solve(self.sums)
-        #: By table, the lower factor of the covariance without borders; empty if one has none.
-        self.roots: dict[int, Any] = {
-            table: _implied_root(pairs, self.curves[table], self.weights, np.mean(series**2, 0))
-            for table in np.flatnonzero(self._counts).tolist()
-        }
-        if any(root is None for root in self.roots.values()):
-            self.roots = {}
-        else:
-            shocks = self._by_table({k: scipy.linalg.inv(x) for k, x in self.roots.items()}, series)
+        tables, variances = np.flatnonzero(self._counts).tolist(), np.mean(series**2, axis=0)
+        roots = {k: _implied_root(pairs, self.curves[k], self.weights, variances) for k in tables}
+        #: By table, the lower factor of the covariance without borders, if it has one.
+        self._roots = {table: root for table, root in roots.items() if root is not None}
+        self.can_draw = len(self._roots) == len(tables)
+        if self.can_draw:
+            inverses = {table: scipy.linalg.inv(root) for table, root in self._roots.items()}
+            shocks = self._by_table(inverses, series)
             self._shocks, self._pool = shocks, ((shocks - shocks.mean()) / shocks.std()).ravel()
 
     def at(self, distance: Floats) -> Floats:
@@ -213,7 +211,7 @@ class CovarianceFunction:
             shocks = self._shocks[generator.integers(len(self._shocks), size=len(self._shocks))]
         else:
             shocks = self._pool[generator.integers(self._pool.size, size=self._shocks.shape)]
-        return self.fits_of(self._by_table(self.roots, shocks))
+        return self.fits_of(self._by_table(self._roots, shocks))
 
     def effects_with(self, curves: Floats, kept: Bools | slice = slice(None)) -> Floats:
         """The border effects with another basis, or on fewer pairs. NaN if there are none."""

@@ -209,7 +209,8 @@ def _regression_tables(analysis: Analysis, draws: Draws) -> Tables:
         }
         keys += [(name, term) for term in regression.terms]
         nominal_errors += list(np.sqrt(np.diag(fit.covariance)))
-    estimates, drawn = analysis.values[first:], draws["years"][:, first:] if draws else None
+    estimates = analysis.values[first:]
+    drawn = draws["years"][:, first:] if draws else None
     columns = {"estimate": estimates, "nominal_std_error": np.array(nominal_errors)}
     columns |= uncertainty(estimates, jackknife.values[:, first:], drawn)
     index = pd.MultiIndex.from_tuples(keys, names=["regression", "term"])
@@ -262,7 +263,7 @@ def _border_tables(
     borders = pd.DataFrame({"estimate": estimates, **columns}, index)
     if "model" in draws:
         pvalues = share_beyond(-draws["model"][:, :count], -estimates[:count])
-        borders.insert(4, "p", pd.Series(pvalues, names))
+        borders.insert(4, "p", pd.Series(pvalues, names))  # before the bootstrap's bounds
 
     without = {
         industry: function.effects_with(function.curves, pairs.without(code))
@@ -292,7 +293,7 @@ def _border_tables(
 
 def _function_tests(analysis: Analysis, function: CovarianceFunction, draws: Draws) -> Tables:
     found, (n_years, n_series) = {"function_fit": _function_fit(function)}, function.series.shape
-    if not function.roots:
+    if not function.can_draw:
         analysis.warnings.append(
             "The covariance without borders is not positive definite, so there is no bootstrap "
             "test of the borders. Remove any series that repeats another, or leave 'covariances' "

@@ -86,11 +86,11 @@ def best_plan(
         sales = at_unit_cost - elasticity * marginal_cost
         output = np.logaddexp.reduce(sales, axis=0)
         gap = (1 - total) * output - total * marginal_cost - supply
-        slope = (1 - total) * (elasticity * np.exp(sales - output)).sum(axis=0) + total
-        if (np.abs(gap) < 1e-13 * slope * (1 + np.abs(marginal_cost))).all():
+        derivative = (1 - total) * (elasticity * np.exp(sales - output)).sum(axis=0) + total
+        if (np.abs(gap) < 1e-13 * derivative * (1 + np.abs(marginal_cost))).all():
             revenues = markups * np.exp(marginal_cost + sales)
             return revenues, variable[:, None] * np.exp(marginal_cost + output)
-        marginal_cost += gap / slope
+        marginal_cost += gap / derivative
     raise EstimationError("No best plan was found. Use markups further from 1, or smaller shocks.")
 
 

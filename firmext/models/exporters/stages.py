@@ -1,6 +1,6 @@
 """The stages of Olley and Pakes (1996) for a revenue equation, with year effects in each.
 
-    outcome = linear terms + slope * log share + capital_slope * capital + productivity + shock
+    outcome = linear terms + slope * log share + fixed slopes * fixed inputs + productivity + shock
 
 Any other fixed input enters per unit of capital, so capital's slope is that of all inputs together.
 The first stage stands a polynomial in the fixed inputs and the proxy, shifted by last year's

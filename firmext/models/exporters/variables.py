@@ -191,22 +191,21 @@ def with_costs(panel: Panel, roles: Roles) -> Sample:
         f"{roles.revenue} is zero": sample[roles.revenue] <= 0,
         "pure exporter: nothing is sold at home": ~at_home,
     }
-    sample = sample.without(faults, advice=_NEEDS)
     for markup, sales in zip(roles.foreign_markup, roles.exports, strict=False):
         unknown = ~np.isfinite(sample[markup]) & (sample[sales] != 0)
-        sample = sample.without({f"{markup} is missing for an exporter": unknown}, advice=_NEEDS)
-    return sample
+        faults[f"{markup} is missing for an exporter"] = unknown
+    return sample.without(faults, advice=_NEEDS)
 
 
 def with_states(sample: Sample, roles: Roles) -> Sample:
     """Those of ``with_costs`` with every state variable, the proxy and last year's statuses."""
+    faults, positions = dict[str, Bools](), sample.positions
     for name in filter(None, [*roles.state, roles.proxy, *roles.status, roles.products]):
         read = sample.panel._control if name in roles.status else sample.panel._column
-        for reason, faulty in read(name).faults.items():
-            sample = sample.without({reason: faulty[sample.positions]}, advice=_NEEDS)
+        faults |= {reason: faulty[positions] for reason, faulty in read(name).faults.items()}
     unknown = np.isnan(np.sum(list(_last_year(sample, roles).values.values()), axis=0))
-    reason = "last year's status is unknown, as in a plant's first year"
-    return sample.without({reason: unknown}, advice=_NEEDS)
+    faults["last year's status is unknown, as in a plant's first year"] = unknown
+    return sample.without(faults, advice=_NEEDS)
 
 
 def _last_year(sample: Sample, roles: Roles) -> Sample:
