@@ -60,11 +60,11 @@ class CostRows:
     ) -> None: ...
     def evaluate(
         self,
-        *,
         parameters: Floats,
         units: Floats,
         student: tuple[float, float],
         nodes: Floats,
+        *,
         log_entry: Floats,
         index: _Pair,
         exit_odds: _Pair,

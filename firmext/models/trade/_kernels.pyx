@@ -1,10 +1,9 @@
 """The kernels of csrc/models/trade. Each wrapper checks shapes and releases the GIL."""
 
-from math import prod
-
 import numpy as np
 
 include "dispatch.pxi"
+include "arrays.pxi"
 
 cdef extern from "banded.h" nogil:
     ctypedef struct fx_band:
@@ -114,43 +113,21 @@ cdef extern from "costs.h" nogil:
 
 cdef const double *doubles(array, tuple shape, list held) except NULL:
     """Point at an array's numbers, in C order. They live as long as `held` does."""
-    require(array.shape == shape and array.size > 0, "arrays of matching shapes, none empty")
-    cdef const double[::1] view = np.ascontiguousarray(array, dtype=np.float64).reshape(-1)
-    held.append(view)
-    return &view[0]
-
-
-cdef const ptrdiff_t *indices(array, list held) except NULL:
-    cdef const Py_ssize_t[::1] view = np.array(array, dtype=np.intp)
-    held.append(view)
-    return <const ptrdiff_t *>&view[0]
-
-
-cdef double *start_of(fresh) except NULL:
-    cdef double[::1] view = fresh.reshape(-1)
-    return &view[0]
-
-
-cdef aligned(tuple shape):
-    """An empty array that starts on a cache line, so that no vector straddles two."""
-    cdef ptrdiff_t size = prod(shape)
-    room = np.empty(size + 8)
-    cdef ptrdiff_t skip = (64 - <size_t>start_of(room) % 64) // 8
-    return room[skip : skip + size].reshape(shape)
+    array = np.ascontiguousarray(array, dtype=np.float64)
+    held.append(array)
+    return start(array, shape)
 
 
 def normal_weights(nodes, log_weights, means, double sd, first, ptrdiff_t width):
     """Return the weights of forecast.h, and their derivatives in the mean and in sd."""
     cdef list held = []
     cdef fx_forecast c
-    cdef ptrdiff_t i, n = len(first), size = len(nodes)
+    cdef ptrdiff_t n = len(first), size = len(nodes)
     c.n_rows, c.width, c.sd = n, width, sd
     c.nodes, c.log_weights = doubles(nodes, (size,), held), doubles(log_weights, (size,), held)
-    c.means, c.first = doubles(means, (n,), held), indices(first, held)
-    for i in range(n):
-        require(0 <= c.first[i] <= size - width and width > 0, "a band that fits")
+    c.means, c.first = doubles(means, (n,), held), indices(held, first, n, size - width + 1)
     out = np.empty((3, n, width))
-    c.weights = start_of(out)
+    c.weights = start(out)
     c.by_mean, c.by_sd = c.weights + n * width, c.weights + 2 * n * width
     with nogil:
         fx_trade_forecast(&c)
@@ -168,10 +145,7 @@ cdef class Band:
         self.held, self.n_columns = [], n_columns
         self.c.n_rows, self.c.width = weights.shape
         self.c.weights = doubles(weights, (len(first), self.c.width), self.held)
-        self.c.first = indices(first, self.held)
-        cdef ptrdiff_t i
-        for i in range(self.c.n_rows):
-            require(0 <= self.c.first[i] <= self.n_columns - self.c.width, "a band that fits")
+        self.c.first = indices(self.held, first, self.c.n_rows, n_columns - self.c.width + 1)
 
     def times(self, values, *, bint transposed=False):
         """The product with an array, over the array's first axis."""
@@ -180,10 +154,8 @@ cdef class Band:
         if transposed:
             inner, outer = outer, inner
         cdef const double *source = doubles(values, (inner, *values.shape[1:]), held)
-        out = aligned((outer, *values.shape[1:]))
-        if transposed:
-            out.fill(0)
-        cdef double *target = start_of(out)
+        out = aligned(outer, *values.shape[1:])
+        cdef double *target = start(out)
         cdef ptrdiff_t width = values.size // inner
         with nogil:
             fx_trade_multiply(&self.c, transposed, width, source, target)
@@ -201,7 +173,7 @@ cdef class Band:
         c.revenue, c.cost = doubles(revenue, (n, 4), held), doubles(cost, (4, 4), held)
         c.discount, c.trade_scale, c.exit_scale = discount, trade_scale, exit_scale
         by_state, by_choice = np.empty((4, n, 4)), np.empty((2, n, 4, 4))
-        c.value, c.prob = start_of(by_state), start_of(by_choice)
+        c.value, c.prob = start(by_state), start(by_choice)
         c.odds, c.stay, c.leave = c.value + 4 * n, c.value + 8 * n, c.value + 12 * n
         c.log_prob = c.prob + 16 * n
         cdef Runner runner = Runner()
@@ -221,8 +193,8 @@ cdef class Factors:
         cdef ptrdiff_t n = band.c.n_rows
         require(n == band.n_columns and 0 <= reach < n, "a square band, and a reach inside it")
         cdef const double *probabilities = doubles(moves, (n, 4, 4), held)
-        self.entries = aligned((n, 4, 2 * reach + 1, 4))
-        self.c.n_nodes, self.c.reach, self.c.entries = n, reach, start_of(self.entries)
+        self.entries = aligned(n, 4, 2 * reach + 1, 4)
+        self.c.n_nodes, self.c.reach, self.c.entries = n, reach, start(self.entries)
         cdef Runner runner = Runner()
         with runner, nogil:
             fx_trade_factor(&band.c, probabilities, &self.c, &runner.c)
@@ -234,15 +206,13 @@ cdef class Factors:
         cdef double *x
         if count == 1 and not transposed:
             column = np.array(right, dtype=np.float64, order="C")
-            x = start_of(column)
+            x = start(column)
             with nogil:
                 fx_trade_solve_one(&self.c, x)
             return column
-        padded = aligned((self.c.n_nodes, 4, width))
-        if count < width:
-            padded.fill(0)
+        padded = aligned(self.c.n_nodes, 4, width)
         padded[:, :, :count] = right.reshape(self.c.n_nodes, 4, count)
-        x = start_of(padded)
+        x = start(padded)
         with nogil:
             fx_trade_solve(&self.c, transposed, count, x)
         return padded[:, :, :count].reshape(right.shape)
@@ -259,8 +229,9 @@ cdef fx_rows lay_out(kind, ptrdiff_t n_plants, list held) except *:
     padding = (0, FX_PADDING)
     rows.length = len(plant) + FX_PADDING
     rows.columns = doubles(np.pad(columns, ((0, 0), padding)), (FX_N_COLUMNS, rows.length), held)
-    rows.plant = indices(np.pad(plant, padding), held)
-    rows.start = indices(np.searchsorted(plant, np.arange(n_plants + 1)), held)
+    rows.plant = indices(held, np.pad(plant, padding), rows.length, n_plants)
+    firsts = np.searchsorted(plant, np.arange(n_plants + 1))
+    rows.start = indices(held, firsts, n_plants + 1, rows.length)
     return rows
 
 
@@ -296,7 +267,7 @@ cdef class Rows:
         c.exit_odds = spline(exit_odds, c.n_knots, FX_WIDTH, held)
         c.arrivals = spline(arrivals, c.n_knots, FX_WIDTH, held)
         table = np.empty((c.n_plants, 1 + FX_N_PARAMETERS))
-        c.table = start_of(table)
+        c.table = start(table)
         cdef Runner runner = Runner()
         with runner, nogil:
             fx_trade_likelihood(&c, &runner.c)
@@ -330,8 +301,8 @@ cdef class Year:
         self.c.may_export, self.c.may_import = may_export, may_import
         self.value, self.index = np.empty((n, TC_ORIGINS)), np.empty((TC_ORIGINS, TC_OPTIONS, n))
         self.moves, self.gradient = np.empty((2, n, TC_ORIGINS, 4))
-        self.c.value, self.c.index = start_of(self.value), start_of(self.index)
-        self.c.moves, self.c.gradient = start_of(self.moves), start_of(self.gradient)
+        self.c.value, self.c.index = start(self.value), start(self.index)
+        self.c.moves, self.c.gradient = start(self.moves), start(self.gradient)
 
     def choose(self, const double[:, ::1] payoff not None):
         cdef fx_costs_year c = self.c
@@ -350,9 +321,9 @@ cdef class Year:
         c.means_jacobian = doubles(means_jacobian, (TC_ORIGINS, TC_OPTIONS, FX_WIDTH), held)
         c.arriving = doubles(arriving, (n, TC_ORIGINS), held)
         value, flow = np.empty((n, TC_ORIGINS, FX_WIDTH)), np.zeros((n, 4, FX_WIDTH))
-        index = aligned((n, TC_ORIGINS * TC_OPTIONS, FX_WIDTH))
-        c.value_jacobian, c.flow_jacobian = start_of(value), start_of(flow)
-        c.index_jacobian = start_of(index)
+        index = aligned(n, TC_ORIGINS * TC_OPTIONS, FX_WIDTH)
+        c.value_jacobian, c.flow_jacobian = start(value), start(flow)
+        c.index_jacobian = start(index)
         with nogil:
             fx_costs_choose(&c)
         return value, index, flow
@@ -372,7 +343,7 @@ cdef class CostRows:
         self.c.final = lay_out(final, n_plants, self.held)
         self.c.exporting = lay_out(exporting, n_plants, self.held)
 
-    def evaluate(self, *, parameters, units, student, nodes, log_entry, index, exit_odds, density):
+    def evaluate(self, parameters, units, student, nodes, *, log_entry, index, exit_odds, density):
         """Return two pairs of logs and scores: of the plants' rows, and of their initial conditions.
 
         The three tables are pairs of a level and its derivatives.
@@ -390,7 +361,7 @@ cdef class CostRows:
         c.exit_odds = costs_table(exit_odds, 4, c.n_nodes, held)
         c.density = costs_table(density, 4, c.n_nodes, held)
         logs, scores = np.empty((2, c.n_plants)), np.empty((2, c.n_plants, TC_N_PARAMETERS))
-        c.loglik, c.scores = start_of(logs), start_of(scores)
+        c.loglik, c.scores = start(logs), start(scores)
         c.log_initial = c.loglik + c.n_plants
         c.initial_scores = c.scores + c.n_plants * TC_N_PARAMETERS
         cdef Runner runner = Runner()

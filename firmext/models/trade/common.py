@@ -16,7 +16,6 @@ from firmext.estimation.model import Model
 from firmext.figures import Figure
 from firmext.kernels.runtime import serial_blas
 from firmext.models.trade import figures
-from firmext.models.trade.comparison import Counted
 from firmext.models.trade.counterfactual import DrawnExperiment
 from firmext.models.trade.describe import CAPTIONS, TradeDescription, describe
 from firmext.models.trade.observed import TradeData
@@ -39,11 +38,9 @@ class TradeModel(Model):
         self._data = TradeData(panel, self._columns, self._stray_jump)
 
     def _data_of(self, panel: Panel) -> TradeData:
-        return (
-            self._data
-            if panel is self._panel
-            else TradeData(panel, self._columns, self._stray_jump)
-        )
+        if panel is self._panel:
+            return self._data
+        return TradeData(panel, self._columns, self._stray_jump)
 
     def describe(self) -> TradeDescription:
         """Exporters' and importers' shares, their premia, and transitions between statuses."""
@@ -82,6 +79,8 @@ class TradeResult(LikelihoodResult, StructuralResult):
             "ones, with the data's number of entrants.",
             "fit_by_productivity": "Shares that export and import, among plants seen a year "
             "before, and shares that exit, beside the model's probabilities for the same rows.",
+            "selection": "Mean productivity in the fitted economy, relative to candidates for "
+            "entry.",
         }
 
     def _drawn_experiment(
@@ -90,13 +89,3 @@ class TradeResult(LikelihoodResult, StructuralResult):
         experiment = self.economy._checked_experiment({"changes": changes, **options})
         shifts = -outcome.frame["welfare"].xs("equilibrium", level="prices")
         return DrawnExperiment(self.economy, self._drawn_economy, experiment, shifts.to_dict())
-
-
-def table_fields(
-    plain: Mapping[str, pd.DataFrame], counted: Mapping[str, Counted]
-) -> dict[str, Any]:
-    """A result's fields for its tables, of which some rest on plants."""
-    return {
-        "fit_tables": {**plain, **{name: table for name, (table, _) in counted.items()}},
-        "plants_behind": {f"fit_tables/{name}": plants for name, (_, plants) in counted.items()},
-    }

@@ -10,21 +10,22 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from firmext import checks
-from firmext.errors import EstimationError, SpecificationError, announce
-from firmext.estimation.convergence import Convergence
+from firmext.errors import Diagnostic, SpecificationError, announce
+from firmext.estimation.convergence import Convergence, require_converged
 from firmext.estimation.counterfactual import Counterfactual
 from firmext.estimation.economy import Economy
 from firmext.estimation.options import Options, checked, optional
 from firmext.figures import Figure
 from firmext.kernels.runtime import serial_blas
 from firmext.models.trade import figures
-from firmext.models.trade.observed import EXPORTS, IMPORTS
+from firmext.models.trade.observed import ALL_STATUSES, EXPORTS, IMPORTS
+from firmext.models.trade.solution import Industry, TradeSolution
 from firmext.records import Floats
 
 #: The statuses that each ban leaves open.
@@ -42,43 +43,6 @@ _COLUMNS = {
     "exporters": "share of plants",
     "importers": "share of plants",
 }
-
-
-class Industry(Protocol):
-    """A solved model. Arrays are by node of log productivity, type after type, and by status."""
-
-    convergence: Convergence
-
-    @property
-    def nodes(self) -> Floats: ...
-    @property
-    def revenue(self) -> Floats: ...
-    @property
-    def entry_value(self) -> float: ...
-    @property
-    def entry_derivative(self) -> float:
-        """Of the value of entry, in log demand."""
-
-    @property
-    def entry_share(self) -> float:
-        """Of candidates, those that go on to produce."""
-
-    @property
-    def producing(self) -> Floats:
-        """The plants that one candidate a year keeps up in the long run."""
-
-    def shifted(self, shift: float) -> Industry:
-        """The same with log demand higher in both markets."""
-
-    def advance(self, plants: Floats) -> Floats:
-        """The plants a year later, with that year's entrants."""
-
-
-class Scenario(NamedTuple):
-    """The baseline, and an experiment at the baseline's prices, on one grid."""
-
-    before: Industry
-    after: Industry
 
 
 def experiment_names(name: str, value: Any, known: Collection[str]) -> list[str]:
@@ -102,8 +66,12 @@ class TradeExperiment(Options):
     def described(self) -> list[str]:
         return [f"{name} = {value:g}" for name, value in self.changes.items()]
 
+    def named(self) -> set[str]:
+        """The parameters that it changes."""
+        return set(self.changes)
 
-class TradeCounterfactual(Counterfactual):
+
+class ImportExportCounterfactual(Counterfactual):
     """Stationary equilibria against the baseline.
 
     Attributes
@@ -118,7 +86,11 @@ class TradeCounterfactual(Counterfactual):
 
     path: pd.DataFrame | None = None
 
-    _basis: ClassVar[str]  #: what the numbers rest on, for their caption
+    #: What the numbers rest on, for their caption.
+    _basis: ClassVar[str] = (
+        "A ban also removes the banned statuses' shocks, so part of the loss is the value of "
+        "having the choice."
+    )
 
     def _main_row(self) -> tuple[str, str]:
         names = list(self.frame.index.unique("experiment")[1:])
@@ -151,22 +123,40 @@ class TradeCounterfactual(Counterfactual):
         }
 
 
-class ImportExportCounterfactual(TradeCounterfactual):
-    __doc__ = TradeCounterfactual.__doc__
-
-    _basis = (
-        "A ban also removes the banned statuses' shocks, so part of the loss is the value of "
-        "having the choice."
-    )
-
-
 class TradeEconomy(Economy):
     """What both trade economies do with the industries that they solve."""
 
-    def _scenarios(
-        self, experiment: Any, like: Mapping[str, Scenario] | None = None
-    ) -> tuple[Industry, dict[str, Scenario], list[str]]:
-        """The baseline, the experiments and warnings. A draw starts from the estimate's."""
+    if TYPE_CHECKING:
+        caveats: tuple[str, ...] = ()
+
+    _experiments: ClassVar[Collection[str]]  #: those that are run if nothing is asked for
+    _idle: ClassVar[Sequence[str]]  #: the parameters on which no plant's choice depends
+    _instead: ClassVar[str] = ""  #: what to change in their place
+
+    def solve(self) -> TradeSolution:
+        """Solve for plants' choices, the stationary distribution and the entry cost."""
+        with serial_blas:
+            industry = self._industry(self._grid(self))
+            solution = TradeSolution(industry, tuple(self._warnings(industry)))
+        announce(solution.warnings)
+        return solution
+
+    # What each economy supplies. ``near`` is a similar industry, to start from.
+
+    def _grid(self, other: Any, near: Any = None) -> Any:
+        """A grid that suits both this economy and the other."""
+        raise NotImplementedError
+
+    def _industry(
+        self, grid: Any, statuses: tuple[int, ...] = ALL_STATUSES, near: Any = None
+    ) -> Industry:
+        raise NotImplementedError
+
+    def _warnings(self, industry: Any) -> list[str]:
+        raise NotImplementedError
+
+    def _changed(self, experiment: Any, name: str) -> Self:
+        """The economy in the named experiment, apart from any ban. Itself if nothing changes."""
         raise NotImplementedError
 
     def _beside_welfare(self, before: Any, after: Any) -> dict[str, float]:
@@ -175,12 +165,21 @@ class TradeEconomy(Economy):
     def _outcome(self, **fields: Any) -> Any:
         return ImportExportCounterfactual(**fields)
 
+    # What they share:
+
     def _counterfactual(self, experiment: TradeExperiment) -> Any:
         with serial_blas:
-            base, scenarios, warnings = self._scenarios(experiment)
-            rows, convergence = self._equilibria(base, scenarios, experiment, {}, _EXACT)
-            years = experiment.years or 0
-            paths = {name: _path(*each, years) for name, each in scenarios.items() if years}
+            industries = self._industries(experiment, {})
+            rows, convergence = self._equilibria(industries, experiment, {}, _EXACT)
+            base, years = industries.pop("baseline"), experiment.years
+            paths = {name: _path(base, each, years) for name, each in industries.items() if years}
+            warnings = [*self.caveats, *self._warnings(base)]
+            for name, after in industries.items():
+                if experiment.described():
+                    warnings += self._changed(experiment, name)._warnings(after)
+        if idle := " or ".join(name for name in self._idle if name in experiment.named()):
+            text = f"No plant's choice depends on {idle}, so the change has no effect."
+            warnings.append(Diagnostic("idle_change", f"{text} {self._instead}".rstrip()))
         for name, record in convergence.items():
             if not record.converged and name.endswith("free entry"):
                 advice = "At no level of demand is entry just worth its cost."
@@ -199,30 +198,44 @@ class TradeEconomy(Economy):
         announce(outcome.warnings)
         return outcome
 
+    def _industries(
+        self, experiment: TradeExperiment, like: Mapping[str, Industry]
+    ) -> dict[str, Industry]:
+        """The baseline, and each experiment at its prices. A draw starts from the estimate's."""
+        usual = ["changed"] if experiment.described() else self._experiments
+        changed = {name: self._changed(experiment, name) for name in experiment.experiment or usual}
+        grid = self._grid(next(iter(changed.values())), like.get("baseline"))
+        base = self._industry(grid, near=like.get("baseline"))
+        return {"baseline": base} | {
+            name: economy._industry(grid, BANS.get(name, ALL_STATUSES), like.get(name, base))
+            for name, economy in changed.items()
+        }
+
     def _equilibria(
         self,
-        base: Industry,
-        scenarios: Mapping[str, Scenario],
+        industries: Mapping[str, Industry],
         experiment: TradeExperiment,
         shifts: Mapping[str, float],
         tolerance: float,
     ) -> tuple[dict[tuple[str, str], dict[str, float]], dict[str, Convergence]]:
-        def row(before: Industry, after: Industry, shift: float | None) -> dict[str, float]:
+        (_, base), *others = industries.items()
+
+        def row(after: Industry, shift: float | None) -> dict[str, float]:
             cells = {"welfare": 0.0 - (shift or 0.0)}
             if experiment.elasticity:
                 cells["real_income"] = cells["welfare"] / (experiment.elasticity - 1)
-            cells |= self._beside_welfare(before, before if shift is None else after)
-            cells["exit_at_entry"] = 1 - after.entry_share
-            return cells | _compare(after, after.producing, before)
+            cells |= self._beside_welfare(base, base if shift is None else after)
+            cells["exit_at_entry"] = 1 - after.entering.sum()
+            return cells | _compare(after, after.producing, base)
 
-        rows = {("baseline", "equilibrium"): row(base, base, 0.0)}
+        rows = {("baseline", "equilibrium"): row(base, 0.0)}
         convergence = {"baseline": base.convergence}
-        for name, (before, after) in scenarios.items():
+        for name, after in others:
             priced, shift, record = _free_entry(
-                after, before.entry_value, shifts.get(name, 0.0), tolerance
+                after, base.entry_value, shifts.get(name, 0.0), tolerance
             )
-            rows[name, "fixed"] = row(before, after, None)
-            rows[name, "equilibrium"] = row(before, priced, shift) if record.converged else {}
+            rows[name, "fixed"] = row(after, None)
+            rows[name, "equilibrium"] = row(priced, shift) if record.converged else {}
             convergence |= {name: after.convergence, f"{name}, free entry": record}
         return rows, convergence
 
@@ -235,18 +248,15 @@ class DrawnExperiment:
     drawn: Callable[[np.random.Generator], TradeEconomy]
     experiment: TradeExperiment
     shifts: dict[str, float]
-    _like: Mapping[str, Scenario] | None = None  # found by each worker, as kernels do not travel
+    _like: Mapping[str, Industry] | None = None  # found by each worker, as kernels do not travel
 
     def __call__(self, generator: np.random.Generator) -> Floats:
+        experiment, economy = self.experiment, self.drawn(generator)
         with serial_blas:
-            self._like = self._like or self.economy._scenarios(self.experiment)[1]
-            economy = self.drawn(generator)
-            base, scenarios, _ = economy._scenarios(self.experiment, self._like)
-            rows, convergence = economy._equilibria(
-                base, scenarios, self.experiment, self.shifts, _IN_A_DRAW
-            )
-        if not all(record.converged for record in convergence.values()):
-            raise EstimationError("The experiment did not converge.")
+            self._like = self._like or self.economy._industries(experiment, {})
+            industries = economy._industries(experiment, self._like)
+            rows, convergence = economy._equilibria(industries, experiment, self.shifts, _IN_A_DRAW)
+        require_converged(convergence)
         return np.array([list(row.values()) for row in rows.values()])
 
     def __getstate__(self) -> dict[str, Any]:

@@ -10,11 +10,15 @@ import pandas as pd
 from firmext.data import Sample
 from firmext.disclosure import Disclosed, count_plants
 from firmext.estimation import display
-from firmext.estimation.least_squares import is_collinear
+from firmext.estimation.covariance import cluster_covariance
+from firmext.estimation.least_squares import dependent_columns
 from firmext.figures import Figure
 from firmext.models.trade import figures
 from firmext.models.trade.observed import BOTH, EXPORTS, IMPORTS, STATUSES, Observed, TradeData
-from firmext.records import Floats, Ints
+from firmext.records import Bools, Floats, Ints
+
+#: A table, and the plants behind its cells.
+Counted = tuple[pd.DataFrame, pd.DataFrame]
 
 CAPTIONS = {
     "participation": "The shares of plants that trade; the shares of all exports and imports that "
@@ -65,29 +69,17 @@ class TradeDescription(Disclosed):
 
 
 def describe(data: TradeData) -> TradeDescription:
-    sample, employment, sector = data.valid, data.names["employment"], data.names["industry"]
-    observed = Observed.read(sample, *data.trade)
-    industry = pd.factorize(sample[sector])[0] if sector else np.zeros_like(sample.plant)
-    regressions = {}
-    for outcome in data.outcomes:
-        controls = [sample[employment]] if employment and employment != outcome else []
-        table = np.column_stack([np.eye(4)[observed.status, 1:], *controls, sample[outcome]])
-        regressions[outcome, "pooled"] = _pooled(sample, table, industry)
-        regressions[outcome, "long difference"] = _long_difference(sample, table)
-    premia = pd.concat(regressions, names=["outcome", "regression"])
-    behind = premia.pop("plants")
-    participation = _participation(sample, observed.status, *(sample[n] for n in data.trade))
-    transitions = observed_transitions(observed, np.ones(len(sample)))
+    sample = data.valid
+    observed = data.observed if sample is data.sample else Observed.read(sample, *data.trade)
+    counted = {
+        "participation": _participation(sample, observed.status, *(sample[n] for n in data.trade)),
+        "premia": _premia(data, observed.status),
+        "transitions": observed_transitions(observed, np.ones(len(sample))),
+    }
     return TradeDescription(
-        participation=participation[0],
-        premia=premia,
-        transitions=transitions[0],
+        **{name: table for name, (table, _) in counted.items()},
+        plants_behind={name: plants for name, (_, plants) in counted.items()},
         dropped=sample.dropped,
-        plants_behind={
-            "participation": participation[1],
-            "premia": behind,
-            "transitions": transitions[1],
-        },
     )
 
 
@@ -112,22 +104,22 @@ def status_table(plants: Floats, revenue: Floats, productivity: Floats) -> pd.Da
     return pd.DataFrame(columns, pd.Index(STATUSES, name="status"))
 
 
-def observed_transitions(panel: Observed, weights: Floats) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The table, and the plants behind its cells."""
+def observed_transitions(panel: Observed, weights: Floats) -> Counted:
     status, known = panel.status, ~np.isnan(panel.exits)
     counts, exits, plants = np.zeros((6, 4)), np.full(6, np.nan), np.zeros((6, 7), dtype=np.intp)
     origins = [(panel.continues & (panel.status_before == d), status == d) for d in range(4)]
-    for at, (moving, present) in enumerate([*origins, (panel.enters,) * 2, (status >= 0,) * 2]):
-        counts[at], rows = np.bincount(status[moving], weights[moving], 4), present & known
-        if rows.any():
-            exits[at] = np.average(panel.exits[rows], weights=weights[rows])
-        plants[at, :6], plants[at, 6] = (_distinct(panel.plant[each]) for each in (moving, rows))
+    for at, (arrived, present) in enumerate([*origins, (panel.enters,) * 2, (status >= 0,) * 2]):
+        moving, at_risk = np.flatnonzero(arrived), np.flatnonzero(present & known)
+        counts[at] = np.bincount(status[moving], weights[moving], 4)
+        if at_risk.size:
+            exits[at] = np.average(panel.exits[at_risk], weights=weights[at_risk])
+        plants[at, :6], plants[at, 6] = (_distinct(panel.plant[each]) for each in (moving, at_risk))
     table = transition_table(counts, exits)
     return table, pd.DataFrame(plants, table.index, table.columns)
 
 
 def _distinct(plant: Ints) -> int:
-    return int(np.count_nonzero(np.diff(plant, prepend=-1)))
+    return int(np.count_nonzero(plant[1:] != plant[:-1])) + min(plant.size, 1)
 
 
 def _least(*counts: Any) -> Ints:
@@ -138,8 +130,8 @@ def _least(*counts: Any) -> Ints:
 
 def _participation(
     sample: Sample, status: Ints, revenue: Floats, exports: Floats, imports: Floats
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    years, year = np.unique(sample.year, return_inverse=True)
+) -> Counted:
+    year, years = pd.factorize(sample.year, sort=True)
     cell, size = 4 * year + status, 4 * years.size
     kinds = {"exporters": (EXPORTS, 1), "importers": (IMPORTS, 2), "both": (BOTH, 0)}
     wanted = {
@@ -151,11 +143,12 @@ def _participation(
     shares, behind = {}, {}
     for prefix, (amounts, names) in wanted.items():
         totals = np.bincount(cell, amounts, size).reshape(-1, 4)
-        plants = count_plants(sample.plant, cell, amounts, size).reshape(-1, 4)
+        plants = count_plants(None, cell, amounts, size).reshape(-1, 4)
         for name in names:
             flags, by_subtraction = kinds[name]
-            sides = count_plants(sample.plant, 2 * year + flags[status], amounts, size // 2)
-            shares[prefix + name] = pd.Series(totals @ flags) / totals.sum(axis=1)
+            sides = count_plants(None, 2 * year + flags[status], amounts, size // 2)
+            with np.errstate(invalid="ignore"):
+                shares[prefix + name] = totals @ flags / totals.sum(axis=1)
             behind[prefix + name] = _least(*sides.reshape(-1, 2).T, plants[:, by_subtraction])
     shares["plants"] = behind["plants"] = np.bincount(year)
     table, counts = pd.DataFrame(shares), np.transpose(list(behind.values()))
@@ -166,56 +159,56 @@ def _participation(
     )
 
 
-def _pooled(sample: Sample, table: Floats, industry: Ints) -> pd.DataFrame:
-    rows = np.isfinite(table).all(axis=1) & (industry >= 0)
-    year = sample.year[rows]
-    effects = year[:, None] == np.unique(year)[1:]
-    table = np.column_stack([table[rows, :-1], effects, table[rows, -1]])
-    return _premia(table, industry[rows], sample.plant[rows])
-
-
-def _long_difference(sample: Sample, table: Floats) -> pd.DataFrame:
-    first, last = (np.flatnonzero(sample.year == end(sample.year)) for end in (np.min, np.max))
+def _premia(data: TradeData, status: Ints) -> Counted:
+    sample, employment, sector = data.valid, data.names["employment"], data.names["industry"]
+    industry = pd.factorize(sample[sector])[0] if sector else np.zeros_like(sample.plant)
+    years = np.sort(pd.unique(sample.year))
+    first, last = (np.flatnonzero(sample.year == each) for each in years[[0, -1]])
     _, early, late = np.intersect1d(sample.plant[first], sample.plant[last], return_indices=True)
-    change = table[last[late]] - table[first[early]]
-    change = change[np.isfinite(change).all(axis=1)]
-    return _premia(change, np.zeros(len(change), dtype=np.intp), np.arange(len(change)))
-
-
-def _premia(table: Floats, group: Ints, plant: Ints) -> pd.DataFrame:
-    """Regress the last column on the rest and on group effects. The first three are statuses."""
-    found, traders = np.full((3, 3), np.nan), table[:, :3] != 0
-    others = _distinct(plant[~traders.any(axis=1)])
-    plants = [_least(_distinct(plant[each]), others) for each in traders.T]
-    if len(table):
-        grouped = pd.DataFrame(table).groupby(group)
-        table = table - grouped.transform("mean").to_numpy()
-        moments = table.T @ table
-        kept = _independent(moments[:-1, :-1])
-        degrees = len(table) - grouped.ngroups - len(kept)
-        firsts = np.flatnonzero(np.diff(plant, prepend=-1))
-        if degrees > 0 and firsts.size > 1:
-            inverse = np.linalg.inv(moments[np.ix_(kept, kept)])
-            coefficients = inverse @ moments[kept, -1]
-            residuals = table[:, -1] - table[:, kept] @ coefficients
-            by_plant = np.add.reduceat(table[:, kept] * residuals[:, None], firsts) @ inverse
-            correction = firsts.size / (firsts.size - 1) * (len(table) - 1) / degrees
-            classical = np.diag(inverse) * (residuals @ residuals) / degrees
-            errors = np.sqrt([classical, correction * (by_plant**2).sum(axis=0)])
-            for place, column in enumerate(kept):
-                if column < 3:
-                    found[column] = coefficients[place], *errors[:, place]
-    columns = ["estimate", "std_error", "clustered_std_error"]
-    return pd.DataFrame(found, pd.Index(STATUSES[1:], name="status"), columns).assign(
-        rows=len(table), plants=np.array(plants)
+    early, late, traders, found = first[early], last[late], status == np.c_[1:4], []
+    for outcome in data.outcomes:
+        controls = [sample[employment]] if employment and employment != outcome else []
+        levels = np.vstack([*controls, traders, sample[outcome]])
+        pooled = np.vstack([sample.year == years[1:, None], levels])
+        change = levels[:, late] - levels[:, early]
+        found.append(_regression(pooled, industry, sample.plant))
+        found.append(_regression(change, np.zeros_like(late), sample.plant[late]))
+    index = pd.MultiIndex.from_product(
+        [data.outcomes, ("pooled", "long difference"), STATUSES[1:]],
+        names=["outcome", "regression", "status"],
     )
+    table = pd.DataFrame([row for rows in found for row in rows], index)
+    plants = table.pop("plants")
+    return table, plants
 
 
-def _independent(moments: Floats) -> list[int]:
-    """The columns that vary on their own. Statuses are tried last, so they are the ones to go."""
-    kept: list[int] = []
-    for column in (*range(3, len(moments)), 0, 1, 2):
-        trial = [*kept, column]
-        if not is_collinear(moments[np.ix_(trial, trial)], np.ones(len(trial))):
-            kept = trial
-    return kept
+def _regression(columns: Floats, group: Ints, plant: Ints) -> list[dict[str, Any]]:
+    """Regress the last column on the rest and on group effects, over the complete rows.
+
+    The three statuses come just before it, so they are the ones to go if regressors are collinear.
+    """
+    if not (complete := np.isfinite(columns).all(axis=0) & (group >= 0)).all():
+        columns, group, plant = columns[:, complete], group[complete], plant[complete]
+    traders: Bools = columns[-4:-1] != 0
+    others, sizes = _distinct(plant[~traders.any(axis=0)]), np.bincount(group)
+    for column in columns:
+        column -= (np.bincount(group, column) / np.maximum(sizes, 1))[group]
+    moments = columns @ columns.T
+    moments *= np.diag(moments) > 1e-20  # less is what rounding leaves of a constant
+    dependent = dependent_columns(moments[:-1, :-1])
+    kept = [at for at in range(len(columns) - 1) if at not in dependent]
+    degrees = plant.size - np.count_nonzero(sizes) - len(kept)
+    found = np.full((len(columns), 3), np.nan)
+    if kept and degrees > 0 and _distinct(plant) > 1:
+        design, inverse = columns[kept], np.linalg.inv(moments[np.ix_(kept, kept)])
+        coefficients = inverse @ moments[kept, -1]
+        residuals = columns[-1] - coefficients @ design
+        classical = inverse * (residuals @ residuals)
+        clustered = inverse @ cluster_covariance((design * residuals).T, plant) @ inverse
+        variances = np.array([np.diag(classical), np.diag(clustered) * (plant.size - 1)]) / degrees
+        found[kept] = np.transpose([coefficients, *np.sqrt(np.abs(variances))])
+    return [
+        dict(zip(("estimate", "std_error", "clustered_std_error"), cells, strict=True))
+        | {"rows": plant.size, "plants": int(_least(_distinct(plant[own]), others))}
+        for cells, own in zip(found[-4:-1], traders, strict=True)
+    ]

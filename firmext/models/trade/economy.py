@@ -4,40 +4,38 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from firmext import checks
 from firmext.data import Panel
-from firmext.errors import Diagnostic, announce
 from firmext.estimation.options import checked, optional
 from firmext.models.trade import static
 from firmext.models.trade.bellman import Problem
 from firmext.models.trade.counterfactual import (
     BANS,
     ImportExportCounterfactual,
-    Scenario,
     TradeEconomy,
     TradeExperiment,
     experiment_names,
 )
-from firmext.models.trade.grid import LIMITS, Grid, Layout
+from firmext.models.trade.grid import LIMITS, Grid, Layout, needed_range
 from firmext.models.trade.histories import as_panel, check_size
 from firmext.models.trade.observed import ALL_STATUSES
 from firmext.models.trade.parameters import FACTORS, NAMES, Theta, check_ranges
 from firmext.models.trade.simulate import simulate_plants
-from firmext.models.trade.solution import ImportExportSolution
 
 _WIDER = 10.0  # how far a grid that was cut short is stretched, to see whether that matters
 #: The fields that are also options of a fit.
 SETTINGS = ("discount", "centred_export_shock", "grid", "nodes")
+_EXPERIMENTS = (*BANS, "no_complementarity")
 
 
 class _Experiment(TradeExperiment):
     changes: dict[str, float] = checked(checks.named_numbers, (*NAMES, "discount"))
-    experiment: Sequence[str] | None = optional(experiment_names, (*BANS, "no_complementarity"))
+    experiment: Sequence[str] | None = optional(experiment_names, _EXPERIMENTS)
 
     def _check(self) -> None:
         check_ranges(self.changes)
@@ -121,7 +119,8 @@ class ImportExportEconomy(TradeEconomy):
 
     #: The paper's static model, which has parameters of its own.
     static = staticmethod(static.solve_static)
-    Experiment = _Experiment
+    Experiment, _experiments, _idle = _Experiment, _EXPERIMENTS, ("trend", "export_shock_sd")
+    _instead = "Growth enters through discount, and expected exports through foreign_demand."
 
     def __post_init__(self) -> None:
         fields = vars(self)
@@ -138,12 +137,6 @@ class ImportExportEconomy(TradeEconomy):
         """The twenty parameters that ``ImportExport.fit`` estimates."""
         return pd.Series(self._theta, pd.Index(NAMES, name="parameter"), name="value")
 
-    def solve(self) -> ImportExportSolution:
-        """Solve for plants' choices, the stationary distribution and the entry cost."""
-        solution = self._solve()
-        announce(solution.warnings)
-        return solution
-
     def simulate(self, *, plants: int = 7234, years: int = 7, seed: int = 0) -> Panel:
         """Draw a panel from the stationary equilibrium, with years from 1990.
 
@@ -152,7 +145,7 @@ class ImportExportEconomy(TradeEconomy):
         so imports are a token tenth of revenue.
         """
         check_size(plants, years, seed)
-        problem, centred = self.solve()._industry, self.centred_export_shock
+        problem, centred = cast(Problem, self.solve()._industry), self.centred_export_shock
         return as_panel(
             simulate_plants(problem, plants=plants, years=years, centred=centred, seed=seed)
         )
@@ -193,69 +186,48 @@ class ImportExportEconomy(TradeEconomy):
     def _layout(self) -> Layout:
         return Layout(self.grid, self.nodes, self.span)
 
-    def _solve(self) -> ImportExportSolution:
-        theta, layout = self._theta, self._layout
-        problem = Problem(theta, layout.build(theta), self.discount)
-        warnings = layout.warnings(theta, problem.grid)
+    def _grid(self, other: ImportExportEconomy, near: Any = None) -> Grid:
+        grid = self._layout.build(self._theta)
+        ours, theirs = grid.nodes, other._layout.build(other._theta).nodes
+        if self.grid != "uniform" or np.array_equal(ours, theirs):
+            return grid
+        low, high = min(ours[0], theirs[0]), max(ours[-1], theirs[-1])
+        count = math.ceil((high - low) / min(ours[1] - ours[0], theirs[1] - theirs[0])) + 1
+        layout = Layout(nodes=count, span=(low, high))
+        layout.build(other._theta)  # which refuses a grid too large for the other's transitions
+        return layout.build(self._theta)
+
+    def _industry(
+        self, grid: Grid, statuses: tuple[int, ...] = ALL_STATUSES, near: Any = None
+    ) -> Problem:
+        start = None
+        if near:
+            logs = np.log(np.maximum(near.value, 1e-300)).T
+            start = np.exp([np.interp(grid.nodes, near.nodes, each) for each in logs]).T
+        return Problem(self._theta, grid, self.discount, statuses=statuses, start=start)
+
+    def _warnings(self, problem: Problem) -> list[str]:
+        theta, uniform, warnings = self._theta, self.grid == "uniform", []
+        step, sd = problem.nodes[1] - problem.nodes[0], min(self.productivity_sd, self.entrant_sd)
+        if uniform and step > 1.25 * sd:
+            warnings.append(
+                f"The grid's nodes are {step:.3g} apart, too far for shocks with a standard "
+                f"deviation of {sd:.3g}, so expectations are inaccurate. Raise nodes, or leave it "
+                "out."
+            )
         if not problem.convergence.converged:
             warnings.append(problem.convergence.failure("The Bellman equation"))
-        if layout.is_cut_short(theta):
-            span = problem.grid.nodes[0], LIMITS[1] + _WIDER
-            wider = Problem(theta, Layout(span=span).build(theta), self.discount)
-            change = wider.entry_value / problem.entry_value - 1
+        if uniform and self.span is None and needed_range(theta)[1] > LIMITS[1]:
+            wider = Layout(span=(problem.nodes[0], LIMITS[1] + _WIDER)).build(theta)
+            change = self._industry(wider, problem.statuses).entry_value / problem.entry_value - 1
             if abs(change) > 1e-4:
                 warnings.append(
                     f"With persistence {self.persistence:.4g}, plants outgrow the grid: a wider "
                     f"one changes the entry cost by {100 * change:.3g}%. The entry cost, means of "
                     "revenue and welfare are not reliable. Hold persistence further from one."
                 )
-        return ImportExportSolution(problem, tuple(warnings))
+        return warnings
 
-    def _scenarios(
-        self, experiment: _Experiment, like: Mapping[str, Scenario] | None = None
-    ) -> tuple[Any, dict[str, Scenario], list[str]]:
-        changed, scenarios, theta = experiment.changes, {}, self._theta
-        if like:
-            start = next(iter(like.values())).before
-            base, warnings = _near(start, theta, self._layout.build(theta), self.discount), []
-        else:
-            solution = self._solve()
-            base, warnings = solution._industry, [*self.caveats, *solution.warnings]
-        if idle := [name for name in ("trend", "export_shock_sd") if name in changed]:
-            text = (
-                f"No plant's choice depends on {' or '.join(idle)}, so changing it has no effect "
-                "here. Growth enters through discount, and expected exports through foreign_demand."
-            )
-            warnings.append(Diagnostic("idle_change", text))
-        usual = ["changed"] if changed else [*BANS, "no_complementarity"]
-        for name in experiment.experiment or usual:
-            own = dict.fromkeys(FACTORS, 1.0) if name == "no_complementarity" else {}
-            other = self.replace(**own | changed) if own or changed else self
-            if changed and not like:
-                warnings += other._solve().warnings
-            before, statuses = _on_shared_grid(base, other), BANS.get(name, ALL_STATUSES)
-            start = like[name].after if like else before
-            after = _near(start, other._theta, before.grid, other.discount, statuses)
-            scenarios[name] = Scenario(before, after)
-        return base, scenarios, warnings
-
-
-def _near(
-    solved: Any, theta: Theta, grid: Grid, discount: float, statuses: tuple[int, ...] = ALL_STATUSES
-) -> Problem:
-    """Solve a problem from the value function of a similar one."""
-    logs = np.log(np.maximum(solved.value, 1e-300)).T
-    start = np.exp([np.interp(grid.nodes, solved.nodes, each) for each in logs]).T
-    return Problem(theta, grid, discount, statuses=statuses, start=start)
-
-
-def _on_shared_grid(base: Problem, other: ImportExportEconomy) -> Problem:
-    """The baseline, on a grid that suits the experiment too."""
-    ours, theirs = base.grid.nodes, other._layout.build(other._theta).nodes
-    if other.grid != "uniform" or np.array_equal(ours, theirs):
-        return base
-    low, high = min(ours[0], theirs[0]), max(ours[-1], theirs[-1])
-    count = math.ceil((high - low) / min(ours[1] - ours[0], theirs[1] - theirs[0])) + 1
-    layout = Layout(nodes=count, span=(low, high))
-    layout.build(other._theta)  # which refuses a grid too large for the other's transitions
-    return Problem(base.theta, layout.build(base.theta), base.discount)
+    def _changed(self, experiment: _Experiment, name: str) -> ImportExportEconomy:
+        own = dict.fromkeys(FACTORS, 1.0) if name == "no_complementarity" else {}
+        return self.replace(**own | experiment.changes) if own or experiment.changes else self

@@ -89,19 +89,6 @@ class Layout:
             )
         return Grid.uniform(low, high, count)
 
-    def is_cut_short(self, theta: Theta) -> bool:
-        """Whether the default range stops at its limit, short of where plants can grow to."""
-        return self.grid == "uniform" and self.span is None and needed_range(theta)[1] > LIMITS[1]
-
-    def warnings(self, theta: Theta, grid: Grid) -> list[str]:
-        step, sd = grid.nodes[1] - grid.nodes[0], min(theta.productivity_sd, theta.entrant_sd)
-        if self.grid == "hermite" or step <= 1.25 * sd:
-            return []
-        return [
-            f"The grid's nodes are {step:.3g} apart, too far for shocks with a standard deviation "
-            f"of {sd:.3g}, so expectations are inaccurate. Raise nodes, or leave it out."
-        ]
-
 
 def needed_range(theta: Theta, observed: tuple[float, float] = (0, 0)) -> tuple[float, float]:
     """The range that holds all but about 1e-10 of plants' value.

@@ -11,30 +11,63 @@ survival, where the next row is not seen but the plant's fate is. What rows need
 model is splined over productivity, so a row's cost does not depend on the grid.
 """
 
+from __future__ import annotations
+
+import copy
 import math
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
-from firmext.errors import EstimationError
+from firmext import checks
+from firmext.errors import EstimationError, SpecificationError
+from firmext.estimation.covariance import Covariance, only_free
+from firmext.estimation.likelihood import COV_TYPES, Likelihood, MaximumEstimate, maximise
+from firmext.estimation.options import FitOptions, checked, optional
+from firmext.estimation.weights import Weights
 from firmext.models.trade._kernels import Band, Rows
-from firmext.models.trade.bellman import Problem
+from firmext.models.trade.bellman import Problem, Sensitivity
 from firmext.models.trade.grid import Grid, Layout
-from firmext.models.trade.observed import Observed, TradeData
-from firmext.models.trade.parameters import Theta
-from firmext.models.trade.sensitivity import Pair, Sensitivity
+from firmext.models.trade.observed import Observed, Pair, TradeData
+from firmext.models.trade.parameters import NAMES, SCALES, Ratios, Theta, check_ranges
 from firmext.records import Floats, Ints
 
 INITIAL = ("stationary", "printed", "conditional")
 _KNOT_SPACING = 0.25  # by default, in standard deviations of a year's shock
-MOST_KNOTS = 20_000
+_MOST_KNOTS = 20_000
 
 #: Turns values at the knots into coefficients of quintic B-splines. It is the series
 #: 1 - d²/4 + 13 d⁴/240 - 11 d⁶/960 + 139 d⁸/57600 in central differences. Being local, it makes the
 #: spline the same wherever its knots begin and end, so they can follow the data.
 _FILTER = np.array([139, -1772, 10972, -44564, 128050, -44564, 10972, -1772, 139]) / 57600
 _MARGIN = 7  # knots beyond the data: four for the filter, and three for the B-splines
+
+
+class ImportExportOptions(FitOptions):
+    discount: float = checked(lambda _, value: checks.discount_factor(value))
+    initial: str = checked(checks.one_of, INITIAL)
+    centred_export_shock: bool = checked(checks.flag)
+    grid: str = "uniform"
+    nodes: int | None = None
+    knots: int | None = optional(checks.whole, least=10, most=5_000)
+    fixed: dict[str, float] = checked(checks.named_numbers, NAMES)
+    start: dict[str, float] = checked(checks.named_numbers, NAMES)
+    laws: dict[str, float] = checked(
+        checks.named_numbers, ("trend", "persistence", "productivity_sd")
+    )
+    cov_type: str = checked(checks.one_of, COV_TYPES)
+
+    def _check(self) -> None:
+        Layout(self.grid, self.nodes)
+        if clash := [name for name, x in self.laws.items() if self.fixed.get(name, x) != x]:
+            raise SpecificationError(
+                f"laws and fixed give {clash[0]} different values. Remove one."
+            )
+        vars(self)["fixed"] = self.laws | self.fixed
+        check_ranges(self.fixed)
+        check_ranges(self.start)
 
 
 class Arranged:
@@ -63,15 +96,16 @@ class Arranged:
         return Arranged, (self.data, self.initial)
 
 
+@dataclass
 class OnGrid:
     """The likelihood on a fixed grid. Each solve starts from the last one."""
 
-    def __init__(
-        self, data: Arranged, grid: Grid, spacing: float, discount: float, centred: bool
-    ) -> None:
-        self.data, self.grid, self.spacing = data, grid, spacing
-        self.discount, self.centred = discount, centred
-        self._last_value: Floats | None = None
+    data: Arranged
+    grid: Grid
+    spacing: float
+    discount: float
+    centred: bool
+    _last_value: Floats | None = field(default=None, init=False)
 
     @classmethod
     def suited_to(
@@ -82,7 +116,7 @@ class OnGrid:
         discount: float,
         centred: bool,
         knots: int | None = None,
-    ) -> "OnGrid":
+    ) -> OnGrid:
         """With the grid and the knots that suit these parameters."""
         low, high = data.range(theta)
         spacing = _KNOT_SPACING * min(theta.productivity_sd, theta.entrant_sd)
@@ -96,9 +130,9 @@ class OnGrid:
         if not max(map(abs, (theta.home_demand, theta.foreign_demand, theta.import_effect))) < 200:
             raise EstimationError("Demand is too large or too small for revenue to be computed.")
         low, high = (end / self.spacing for end in self.data.range(theta))
-        if not high - low < MOST_KNOTS:
+        if not high - low < _MOST_KNOTS:
             raise EstimationError(
-                f"Productivity in the data spans more than {MOST_KNOTS:,} of the spline's knots. "
+                f"Productivity in the data spans more than {_MOST_KNOTS:,} of the spline's knots. "
                 "Look for a stray revenue, and check trend and productivity_sd if you gave them."
             )
         first, last = math.floor(low) - _MARGIN, math.ceil(high) + _MARGIN
@@ -131,6 +165,75 @@ class OnGrid:
             raise EstimationError(problem.convergence.failure("The Bellman equation"))
         self._last_value = problem.value
         return problem
+
+
+class Search(Likelihood):
+    """The likelihood in the search's coordinates, on the grid that suits ``theta``."""
+
+    def __init__(self, data: Arranged, options: ImportExportOptions, theta: Theta) -> None:
+        self.data, self.options, self.ratios = data, options, Ratios(options.fixed)
+        self.parameters = self.ratios.parameters(np.array(theta), _bounds(data.observed))
+        self.start = {each.name: each.start for each in self.parameters}
+        layout, centred = Layout(options.grid, options.nodes), options.centred_export_shock
+        self.on_grid = OnGrid.suited_to(
+            data, theta, layout, options.discount, centred, options.knots
+        )
+
+    def contributions(self, values: Floats) -> tuple[Floats, Floats]:
+        theta, jacobian = self.ratios.to_model(values)
+        table = self.on_grid.table(theta)
+        with np.errstate(all="ignore"):
+            return table[:, 0], table[:, 1:] @ jacobian
+
+    def refined(self, values: Floats) -> Search | None:
+        if np.allclose(values, list(self.start.values()), rtol=1e-9, atol=1e-12):
+            return None
+        return Search(self.data, self.options, Theta(*self.ratios.to_model(values)[0].tolist()))
+
+
+@dataclass(frozen=True)
+class Fit(MaximumEstimate):
+    """Where the search ended, in the model's own parameters."""
+
+    search: Search
+
+    @property
+    def values(self) -> Floats:
+        return self.search.ratios.to_model(self.maximum.values)[0]
+
+    @property
+    def theta(self) -> Theta:
+        return Theta(*self.values.tolist())
+
+    def errors(self, kind: str, weights: Weights) -> Covariance:
+        """By the delta method. NaN for a parameter that is fixed, at a bound or unidentified."""
+        inner = self.maximum.errors(kind, weights)
+        jacobian = self.search.ratios.to_model(self.maximum.values)[1]
+        unknown = np.isnan(np.diag(inner.matrix))
+        lost = unknown & np.isin(NAMES, self.maximum.free_of_bounds)
+        unknown |= (np.abs(jacobian[:, lost]) > 1e-9).any(axis=1)
+        return replace(inner, matrix=only_free(inner.through(jacobian).matrix, ~unknown))
+
+    def grid_error(self, weights: Weights) -> float:
+        """The most standard errors by which twice the nodes and knots would move an estimate."""
+        options, finer = self.search.options, copy.copy(self.search)
+        if options.grid == "hermite" or not self.maximum.free_of_bounds:
+            return 0.0
+        nodes, spacing = finer.on_grid.grid.nodes, finer.on_grid.spacing / 2
+        grid = Grid.uniform(nodes[0], nodes[-1], 2 * nodes.size - 1)
+        finer.on_grid = replace(finer.on_grid, grid=grid, spacing=spacing)
+        start, by_plant = self.maximum.by_name(), weights.by_plant
+        there = maximise(finer, fixed=options.fixed, start=start, weights=by_plant, max_iter=0)
+        return math.sqrt(there.convergence.residual) - math.sqrt(self.maximum.convergence.residual)
+
+
+def _bounds(observed: Observed) -> dict[str, tuple[float, float]]:
+    """Where the search stops. Beyond these, the likelihood is all but flat or the grid fails."""
+    return dict.fromkeys(SCALES, (observed.home_sales[0] / 100, observed.home_sales[1] * 1000)) | {
+        "persistence": (1e-3, 0.999),
+        "death_rate": (1e-5, 0.9),
+        "entrant_sd": (0.05, 10.0),
+    }
 
 
 def _spline(at_knots: Pair) -> Pair:

@@ -1,6 +1,8 @@
 """``ImportExport``: the dynamic model of importing, exporting and exit, on a panel."""
 
-from collections.abc import Mapping, Sequence
+import contextlib
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,19 +10,44 @@ import pandas as pd
 
 from firmext import checks
 from firmext.data import Panel
-from firmext.errors import SpecificationError
+from firmext.errors import EstimationError, SpecificationError
 from firmext.estimation.checkpoint import Checkpoint
 from firmext.estimation.groups import Groups
+from firmext.estimation.least_squares import regress
+from firmext.estimation.likelihood import maximise
 from firmext.estimation.weights import Weights
 from firmext.kernels.runtime import serial_blas
 from firmext.models.trade.common import TradeModel
 from firmext.models.trade.economy import SETTINGS, ImportExportEconomy
-from firmext.models.trade.estimate import Fit, ImportExportOptions, estimate
-from firmext.models.trade.likelihood import INITIAL, Arranged, OnGrid
-from firmext.models.trade.parameters import NAMES
+from firmext.models.trade.likelihood import (
+    INITIAL,
+    Arranged,
+    Fit,
+    ImportExportOptions,
+    OnGrid,
+    Search,
+)
+from firmext.models.trade.observed import Observed
+from firmext.models.trade.parameters import FACTORS, NAMES, Theta
 from firmext.models.trade.result import ImportExportResult, build_result
+from firmext.records import Bools
 
 _BY_PLANT = pd.Index(["loglik", *NAMES])
+_NEEDS: dict[str, Sequence[str]] = {
+    "lags": NAMES,
+    "exports": (
+        "foreign_demand",
+        "export_shock_sd",
+        "export_fixed_cost",
+        "export_sunk_cost",
+        *FACTORS,
+    ),
+    "imports": ("import_effect", "import_fixed_cost", "import_sunk_cost", *FACTORS),
+    "exit": ("fixed_cost", "exit_shock_scale", "death_rate"),
+    "shares": ("export_shock_sd",),
+}
+#: For each start, the scale of exit's shocks over that of trade's.
+_EXIT_SCALES = (1.0, 0.1, 0.02)
 
 
 class ImportExport(TradeModel):
@@ -159,9 +186,118 @@ class ImportExport(TradeModel):
 
     @classmethod
     def _estimate(cls, data: Arranged, options: Any, weights: Weights, start: Any = None) -> Fit:
-        return estimate(data, options, weights, start)
+        """A bootstrap draw starts from the whole sample's fit, and stops at 1% of an error."""
+        entry = ["entrant_sd"] if options.initial == "conditional" else []
+        data.observed.check_identified(_NEEDS | {"entry": entry}, options.fixed)
+
+        def best(starts: list[Theta]) -> Fit:
+            searches = [Search(data, options, theta) for theta in starts]
+            found = maximise(
+                searches[0],
+                fixed=options.fixed,
+                start=[each.start for each in searches],
+                weights=None if weights.equal else weights.by_plant,
+                tol=max(options.tol, 1e-4) if start else options.tol,
+                max_iter=options.max_iter,
+                enough=2,
+            )
+            assert isinstance(found.likelihood, Search)
+            return Fit(found, found.likelihood)
+
+        if start:
+            return best([start.theta])
+        fit = best(_starts(data, options, options.start))
+        if set(_NEEDS["exit"]) & set(fit.maximum.barely_identified):
+            # Where no plant ever chooses to exit is a plateau, so try new exit parameters.
+            kept = {name: getattr(fit.theta, name) for name in NAMES if name not in _NEEDS["exit"]}
+            with contextlib.suppress(EstimationError):
+                other = best(_starts(data, options, kept))
+                return other if other.maximum.loglik > fit.maximum.loglik + 0.01 else fit
+        return fit
 
     @classmethod
     def _fit_simulated(cls, economy: Any, panel: Panel, simulated: Any, options: Any) -> Any:
         model = cls(panel, revenue="revenue", exports="exports", imports="imports")
         return model.fit(**{name: getattr(economy, name) for name in SETTINGS} | options)
+
+
+def _starts(data: Arranged, options: ImportExportOptions, start: dict[str, float]) -> list[Theta]:
+    """There is often one optimum where exit is mostly random, and one where weak plants exit."""
+    given = start | options.fixed
+    if len(given) == len(NAMES):
+        return [Theta(**given)]
+    observed, known = data.observed, _sales(data.observed) | dict.fromkeys(FACTORS, 1.0) | given
+    typical, mean = observed.home_sales
+    scales = np.geomspace(3 * typical, 100 * max(mean, typical), 5).tolist()
+    trials = [list(_guesses(observed, options.discount, known, scale)) for scale in scales]
+    likelihood = Search(data, options, trials[0][0]).on_grid
+    logliks = np.full(len(trials), -np.inf)
+    for place, trial in enumerate(trials):
+        with contextlib.suppress(EstimationError):  # if all fail, the search reports why
+            logliks[place] = np.fmax(likelihood.table(np.array(trial[0]))[:, 0].sum(), -np.inf)
+    return list(dict.fromkeys(trials[int(logliks.argmax())]))
+
+
+def _guesses(
+    observed: Observed, discount: float, known: Mapping[str, float], scale: float
+) -> Iterator[Theta]:
+    """Starting values at one scale of the shocks, which no simple statistic reveals."""
+    exits = observed.exits[~np.isnan(observed.exits)]
+    half = (exits.sum() + 0.5) / (exits.size + 1) / 2  # forced exits, and as many chosen ones
+    trade = known.get("trade_shock_scale", scale)
+    exporting = _costs(observed, observed.status % 2 == 1, discount)
+    importing = _costs(observed, observed.status >= 2, discount)
+    for relative in _EXIT_SCALES:
+        leave = known.get("exit_shock_scale", relative * scale)
+        # The fixed cost at which a typical plant that does not trade exits as often as `half`.
+        later = discount * -math.log(half) - math.log((1 - half) / half)
+        guess = {
+            "fixed_cost": observed.home_sales[0]
+            + leave * later
+            + trade * (exporting[2] + importing[2]),
+            "export_fixed_cost": trade * exporting[0],
+            "import_fixed_cost": trade * importing[0],
+            "export_sunk_cost": trade * exporting[1],
+            "import_sunk_cost": trade * importing[1],
+            "trade_shock_scale": trade,
+            "exit_shock_scale": leave,
+            "death_rate": half,
+        }
+        yield Theta(**(guess | dict(known)))
+
+
+def _sales(observed: Observed) -> dict[str, float]:
+    """The parameters of revenue and productivity, by regressions that ignore selection."""
+    home, now = observed.log_home, np.flatnonzero(observed.continues)
+    trend = regress(home, [observed.time], what="the trend of sales").coefficients[1]
+    level = home - trend * observed.time
+    law = regress(level[now], [level[now - 1]], what="the persistence of sales")
+    if law.residual_sd < 1e-3:
+        raise EstimationError(
+            "Sales at home follow last year's almost exactly, so productivity has no shocks. "
+            "Check that revenue is in levels, and is not filled in from other years."
+        )
+    entrants = level[observed.enters] if observed.enters.sum() >= 10 else level
+    ratios = observed.log_ratio[~np.isnan(observed.log_ratio)]
+    ratios = ratios if ratios.size else np.zeros(1)
+    return {
+        "trend": trend,
+        "home_demand": entrants.mean(),
+        "foreign_demand": entrants.mean() + ratios.mean(),
+        "import_effect": 0.0,
+        "export_shock_sd": max(ratios.std(), 0.01),
+        "persistence": float(np.clip(law.coefficients[1], 0.05, 0.99)),
+        "productivity_sd": law.residual_sd,
+        "entrant_sd": max(entrants.std(), 0.1),
+    }
+
+
+def _costs(observed: Observed, active: Bools, discount: float) -> tuple[float, float, float]:
+    """An activity's fixed cost, sunk cost and option value, in units of the shock's scale.
+
+    They give the observed rates of starting and stopping, if the activity brings no revenue.
+    """
+    now = np.flatnonzero(observed.continues)
+    counts = np.bincount(2 * active[now - 1] + active[now], minlength=4).reshape(2, 2) + 0.5
+    (waits, starts), (stops, goes_on) = np.log(counts / counts.sum(axis=1, keepdims=True))
+    return discount * (waits - stops) - (goes_on - stops), goes_on - stops - starts + waits, -waits

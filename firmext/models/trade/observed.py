@@ -24,6 +24,8 @@ EXPORTS = np.array([0.0, 1.0, 0.0, 1.0])
 IMPORTS = np.array([0.0, 0.0, 1.0, 1.0])
 BOTH = EXPORTS * IMPORTS
 
+#: A level, and its derivatives with the parameters on a last axis.
+Pair = tuple[Floats, Floats]
 #: Rows of one kind, for a kernel: their plants, and a row for each column that rows.h names.
 Kind = tuple[Ints, Floats]
 
@@ -77,7 +79,7 @@ class Observed:
     @cached_property
     def firsts(self) -> Ints:
         """Each plant's first row."""
-        return np.flatnonzero(np.diff(self.plant, prepend=-1))
+        return np.flatnonzero(np.diff(self.plant, prepend=-1) > 0)
 
     @cached_property
     def status_before(self) -> Ints:
@@ -86,7 +88,7 @@ class Observed:
 
     @cached_property
     def log_revenue(self) -> Floats:
-        logs, exporting = self.log_home.copy(), self.status % 2 == 1
+        logs, exporting = self.log_home.copy(), np.flatnonzero(self.status & 1 > 0)
         logs[exporting] += np.logaddexp(0, self.log_ratio[exporting])
         return logs
 
@@ -109,7 +111,7 @@ class Observed:
 
         ``needs`` lists the parameters that rest on each of the things named below.
         """
-        exports, imports = self.status % 2, self.status // 2
+        exports, imports = self.status & 1, self.status >> 1
         ratios = self.log_ratio[exports == 1]
         lacks = {
             "lags": ("No plant is seen in two years running", not self.continues.any()),
@@ -141,7 +143,7 @@ class TradeData:
         self.names, self.trade = names, [names[each] for each in _TRADE]
         revenue, exports, imports = self.trade
         controls, industry = ([names[n]] if names[n] else [] for n in ("employment", "industry"))
-        self.outcomes = list(names["outcomes"] or (f"log({revenue})", *controls))
+        self.outcomes = list(dict.fromkeys(names["outcomes"] or (f"log({revenue})", *controls)))
         select(panel, [], self.trade)  # which refuses what is no panel, or no column of it
         for name in (*_TRADE, "materials"):
             if names.get(name) and columns.find(panel._frame, names[name]) is None:

@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 
 from firmext.errors import Diagnostic, EstimationError
+from firmext.estimation.covariance import Covariance
 from firmext.estimation.model import Inference
-from firmext.models.trade import comparison
-from firmext.models.trade.bellman import Problem
-from firmext.models.trade.common import TradeResult, table_fields
-from firmext.models.trade.describe import describe
+from firmext.estimation.weights import Weights
+from firmext.models.trade.bellman import Problem, Sensitivity
+from firmext.models.trade.common import TradeResult
 from firmext.models.trade.economy import SETTINGS, ImportExportEconomy
-from firmext.models.trade.estimate import Fit, ImportExportOptions
-from firmext.models.trade.likelihood import Arranged
+from firmext.models.trade.likelihood import Arranged, Fit, ImportExportOptions
 from firmext.models.trade.parameters import AT, COSTS, FACTORS, NAMES, SCALES, SHARES, scale_of
-from firmext.models.trade.sensitivity import Sensitivity
+from firmext.models.trade.report import Fitted, Report
 from firmext.models.trade.simulate import tabulated
+from firmext.models.trade.solution import TradeSolution
 from firmext.records import PLANT_DATA, Floats
 
 #: A shock scale's relative error, beyond which normal intervals mislead. Exit's is the more skewed.
@@ -30,6 +30,8 @@ _ADVICE = (
     "This model has no lasting differences between plants and no fat tails. Try TradeCosts, which "
     "takes the same columns and has both."
 )
+_UNITS = "Costs and shock scales are the true amounts times the elasticity of demand."
+_HERMITE = "The Hermite grid cuts off the largest plants. It is for replication only."
 _DEFINITIONS = {
     "home_demand": "log sales at home in the first year, at a log productivity of zero; likewise "
     "foreign_demand",
@@ -54,7 +56,6 @@ _CAPTIONS = {
     "standard_errors": "The two agree if the model is true. Only the sandwich holds if it is not.",
     "equilibrium": "The fitted economy's stationary equilibrium. Starters pay less than the sunk "
     "cost on average, since they start when their shock is good.",
-    "selection": "Mean productivity in the fitted economy, relative to candidates for entry.",
     "fit_transitions": "Changes of status and exit, in the data and in the stationary equilibrium.",
     "fit_by_status": "Each status in the data and in the stationary equilibrium. The model's "
     "revenue leaves out the export shock.",
@@ -129,79 +130,65 @@ class ImportExportResult(TradeResult):
 def build_result(
     arranged: Arranged, fit: Fit, options: ImportExportOptions, inference: Inference
 ) -> ImportExportResult:
-    theta, maximum, on_grid, data = fit.theta, fit.maximum, fit.search.on_grid, arranged.data
+    theta, maximum, on_grid = fit.theta, fit.maximum, fit.search.on_grid
     settings = {name: getattr(options, name) for name in SETTINGS}
-    economy = ImportExportEconomy(**theta._asdict(), **settings)
-    solution, productivity = economy._solve(), arranged.productivity(theta)
-    tables = {"derived": _derived(solution._industry, inference.covariance.matrix, fit)}
-    counted, refusal = {}, None
-    caveats, warnings = _search_warnings(fit, inference), [*solution.warnings, *data.warnings()]
+    caveats, refusal = tuple(_search_warnings(fit, inference)), _ridge_refusal(fit, options)
+    economy = ImportExportEconomy(**theta._asdict(), **settings, caveats=caveats, refusal=refusal)
+    problem, productivity = economy._industry(economy._grid(economy)), arranged.productivity(theta)
+    fitted = Fitted(productivity[None], *np.ones((2, 1, productivity.size)))
+    report = Report(arranged.data, fitted, options, inference)
+    report.tables["derived"] = _derived(problem, inference.covariance, fit)
+    report.warnings += economy._warnings(problem)
+    report.notes.append(_UNITS)
+    if options.grid == "hermite":
+        report.notes.append(_HERMITE)
     if maximum.convergence.converged:
         kinds = dict.fromkeys(["outer_product", "sandwich", options.cov_type])
-        errors = {kind: np.diag(fit.errors(kind, inference.weights).matrix) for kind in kinds}
-        tables["standard_errors"] = pd.DataFrame(errors, pd.Index(NAMES, name="parameter")) ** 0.5
-        observed, weights = data.observed, inference.weights.by_row
-        fitted = comparison.Fitted(productivity[None], *np.ones((2, 1, productivity.size)))
-        problem, (low, high) = on_grid.solve(theta), arranged.range(theta)
-        nodes, centred = problem.nodes, options.centred_export_shock
-        whole = tabulated(problem, np.linspace(nodes[0], nodes[-1], 3 * nodes.size), centred)
-        seen = tabulated(problem, np.linspace(low, high + 1e-9, 1_000), centred)
-        copies = comparison.Copies(observed, weights, fitted, whole, options.seed)
-        check = comparison.check_fit(observed, weights, copies, _ADVICE)
-        counted["fit_check"] = check.table, check.plants_behind
+        errors = {kind: fit.errors(kind, inference.weights).errors for kind in kinds}
+        report.tables["standard_errors"] = pd.DataFrame(errors, pd.Index(NAMES, name="parameter"))
+        covering, (low, high) = on_grid.solve(theta), arranged.range(theta)
+        nodes, centred, solved = covering.nodes, options.centred_export_shock, {}
         with contextlib.suppress(EstimationError):  # a conditional fit needs no stationary state
-            model = solution.tables()
-            counted |= comparison.beside_the_data(observed, weights, productivity, model)
-            tables |= {name: model[name] for name in ("equilibrium", "selection")}
-        counted["fit_by_productivity"] = comparison.by_productivity(observed, weights, fitted, seen)
-        caveats += check.warnings
-        refusal = data.refusal() or check.refusal(options.misfit) or _ridge_refusal(fit, options)
-        warnings += _grid_warnings(fit, productivity) + _error_warnings(fit, inference)
-    notes = ["Costs and shock scales are the true amounts times the elasticity of demand."]
-    if options.fixed:
-        notes.append(f"Held fixed, so without a standard error: {', '.join(options.fixed)}.")
-    if options.grid == "hermite":
-        notes.append("The Hermite grid cuts off the largest plants. It is for replication only.")
-    return inference.result(
+            solved = TradeSolution(problem).tables()
+            report.tables |= {name: solved[name] for name in ("equilibrium", "selection")}
+        whole = tabulated(covering, np.linspace(nodes[0], nodes[-1], 3 * nodes.size), centred)
+        report.test(whole, _ADVICE)
+        if solved:
+            report.beside_the_data(solved)
+        report.by_productivity(tabulated(covering, np.linspace(low, high + 1e-9, 1_000), centred))
+        report.warnings += _grid_warnings(fit, productivity, inference.weights)
+        report.warnings += _error_warnings(fit, inference)
+    return report.result(
         ImportExportResult,
+        maximum,
+        economy,
         title="Importing, exporting and exit",
-        names=NAMES,
-        loglik=maximum.loglik,
-        convergence={"likelihood": maximum.convergence, "Bellman": solution._industry.convergence},
-        warnings=list(dict.fromkeys(caveats + warnings)),
-        notes=(*notes, *maximum.notes()),
-        economy=economy.replace(caveats=caveats, refusal=refusal),
-        description=describe(data),
-        at_bound=tuple(maximum.at_bound),
-        barely_identified=tuple(maximum.barely_identified),
+        convergence={"likelihood": maximum.convergence, "Bellman": problem.convergence},
         nodes=on_grid.grid.nodes.size,
         knots=options.knots or math.ceil(np.ptp(productivity) / on_grid.spacing) + 1,
-        productivity=data.sample.on_frame(productivity, "productivity"),
-        **data.counts(),
-        **table_fields(tables, counted),
     )
 
 
-def _derived(problem: Problem, covariance: Floats, fit: Fit) -> pd.DataFrame:
-    values = np.array(problem.theta)
-    rows = {"entry_cost": (problem.entry_value, Sensitivity(problem).entry_value()[: values.size])}
+def _derived(problem: Problem, covariance: Covariance, fit: Fit) -> pd.DataFrame:
+    values, unit = np.array(problem.theta), np.eye(len(NAMES))
+    estimates = {"entry_cost": problem.entry_value}
+    gradients = [Sensitivity(problem).entry_value()[: values.size]]
     for cost in COSTS:
         top, bottom = AT[cost], AT[scale_of(cost)]
-        gradient = np.zeros(values.size)
-        gradient[[top, bottom]] = 1 / values[bottom], -values[top] / values[bottom] ** 2
-        rows[f"{cost} / {scale_of(cost)}"] = values[top] / values[bottom], gradient
-    known, table = np.where(np.isfinite(covariance), covariance, 0), {}
-    unknown = ~np.isfinite(np.diag(covariance)) & np.isin(NAMES, fit.maximum.free_of_bounds)
-    for name, (value, gradient) in rows.items():
-        error = 0 if gradient[unknown].any() else math.sqrt(abs(gradient @ known @ gradient))
-        table[name] = value, error or np.nan
-    return pd.DataFrame(table, ["estimate", "std_error"]).T.rename_axis("quantity")
+        ratio = estimates[f"{cost} / {scale_of(cost)}"] = values[top] / values[bottom]
+        gradients.append((unit[top] - ratio * unit[bottom]) / values[bottom])
+    jacobian = np.array(gradients)
+    unknown = np.isnan(covariance.errors) & np.isin(NAMES, fit.maximum.free_of_bounds)
+    errors = covariance.through(jacobian).errors
+    errors[jacobian[:, unknown].any(axis=1) | (errors == 0)] = np.nan
+    index = pd.Index(estimates, name="quantity")
+    return pd.DataFrame({"estimate": estimates.values(), "std_error": errors}, index)
 
 
 def _search_warnings(fit: Fit, inference: Inference) -> list[str]:
     """The search's verdict, which is told of any factor whose error exceeds both one and itself."""
     maximum, theta, options = fit.maximum, fit.theta._asdict(), fit.search.options
-    errors = np.sqrt(np.diag(fit.errors("outer_product", inference.weights).matrix))
+    errors = fit.errors("outer_product", inference.weights).errors
     loose = [name for name in FACTORS if not errors[AT[name]] < max(1, abs(theta[name]))]
     weak = [name for name in maximum.free_of_bounds if name in maximum.barely_identified + loose]
     maximum.barely_identified = weak
@@ -231,7 +218,7 @@ def _ridge_refusal(fit: Fit, options: ImportExportOptions) -> str | None:
     return None
 
 
-def _grid_warnings(fit: Fit, productivity: Floats) -> list[str]:
+def _grid_warnings(fit: Fit, productivity: Floats, weights: Weights) -> list[str]:
     nodes, texts = fit.search.on_grid.grid.nodes, []
     if outside := np.count_nonzero((productivity < nodes[0]) | (productivity > nodes[-1])):
         texts.append(
@@ -240,7 +227,7 @@ def _grid_warnings(fit: Fit, productivity: Floats) -> list[str]:
             "a Hermite grid, raise nodes."
         )
     try:
-        if not (error := fit.grid_error()) < 0.1:
+        if not (error := fit.grid_error(weights)) < 0.1:
             texts.append(
                 f"Twice the nodes and knots would move an estimate by up to {error:.2g} standard "
                 "errors. Raise nodes and knots."
@@ -251,7 +238,7 @@ def _grid_warnings(fit: Fit, productivity: Floats) -> list[str]:
 
 
 def _error_warnings(fit: Fit, inference: Inference) -> list[str]:
-    relative = np.sqrt(np.diag(inference.covariance.matrix)) / np.abs(fit.values).clip(1e-300)
+    relative = inference.covariance.errors / np.abs(fit.values).clip(1e-300)
     return [
         Diagnostic(
             "loose_scale",

@@ -20,19 +20,19 @@ def simulate_plants(
     problem: Problem, *, plants: int, years: int, centred: bool, seed: int
 ) -> pd.DataFrame:
     """``plants`` is the expected number of plants that ever appear."""
-    generator, theta, population = np.random.default_rng(seed), problem.theta, problem.population
-    entry_rate = problem.entry_share / population.total
+    generator, theta, total = np.random.default_rng(seed), problem.theta, problem.producing.sum()
+    entry_rate = problem.entering.sum() / total
     size = plants / (1 + (years - 1) * entry_rate)
-    if population.total < 1 / _MOST_CANDIDATES:
+    if total < 1 / _MOST_CANDIDATES:
         raise EstimationError("Almost no candidate enters this economy. Lower fixed_cost.")
 
     # The year before the first is on the grid, as in the likelihood's stationary density.
-    shares = population.producing.ravel() / population.total
+    shares = problem.producing.ravel() / total
     node, status = np.divmod(generator.choice(shares.size, max(1, round(size)), p=shares), 4)
     productivity, plant, named = problem.grid.nodes[node], np.full(node.size, -1), 0
     frames = []
     for time in range(years):
-        candidates = generator.poisson(size / population.total)
+        candidates = generator.poisson(size / total)
         productivity = np.r_[
             generator.normal(theta.persistence * productivity, theta.productivity_sd),
             generator.normal(0, theta.entrant_sd, candidates),
@@ -61,18 +61,16 @@ def _choose(
     draw, status = generator.random(before.size), np.empty_like(before)
     for first in range(0, before.size, _AT_ONCE):
         part = slice(first, first + _AT_ONCE)
-        choices = problem.at(productivity[part])
-        own = np.arange(len(choices.stay)), before[part]
-        probabilities = (
-            (1 - problem.theta.death_rate) * choices.stay[own][:, None] * choices.prob[own]
-        )
+        _, survival, statuses = problem.choices_at(productivity[part])
+        own = np.arange(len(survival)), before[part]
+        probabilities = survival[own][:, None] * statuses[own]
         status[part] = (draw[part, None] >= probabilities.cumsum(axis=1)).sum(axis=1)
     return status
 
 
 def tabulated(problem: Problem, points: Floats, centred: bool) -> Dynamics:
-    theta, choices = problem.theta, problem.at(points)
-    moves = ((1 - theta.death_rate) * choices.stay)[:, :, None] * choices.prob
+    theta, (_, survival, statuses) = problem.theta, problem.choices_at(points)
+    moves = survival[:, :, None] * statuses
     entering = np.exp(-((points / theta.entrant_sd) ** 2) / 2)[:, None] * moves[:, 0]
     return Dynamics(
         points=points,

@@ -1,9 +1,8 @@
-"""Solved economies: values, choices and the stationary distribution."""
+"""Solved economies of either model: values, choices and the stationary distribution."""
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -12,14 +11,63 @@ from numpy.typing import ArrayLike
 from firmext import checks
 from firmext.errors import SpecificationError
 from firmext.estimation import display
-from firmext.models.trade.bellman import Choices
+from firmext.estimation.convergence import Convergence
 from firmext.models.trade.describe import status_table, transition_table
 from firmext.models.trade.observed import EXPORTS, IMPORTS, STATUSES
 from firmext.records import Floats
 
 
+class Industry(Protocol):
+    """A solved model. Arrays are by node of log productivity, type after type, and by status."""
+
+    convergence: Convergence
+    nodes: Floats
+    import_gain: float  #: what importing adds to log productivity
+    entry_value: float
+    candidates: Floats  #: for entry, as shares
+
+    @property
+    def revenue(self) -> Floats: ...
+
+    @property
+    def entry_derivative(self) -> float:
+        """Of the value of entry, in log demand."""
+
+    @property
+    def entering(self) -> Floats:
+        """The candidates that go on to produce."""
+
+    @property
+    def producing(self) -> Floats:
+        """The plants that one candidate a year keeps up in the long run."""
+
+    @property
+    def flows(self) -> Floats:
+        """Those of them that produced last year, by that year's status and this one's."""
+
+    @property
+    def exits(self) -> Floats:
+        """The probability of being gone next year."""
+
+    def shifted(self, shift: float) -> Industry:
+        """The same with log demand higher in both markets."""
+
+    def advance(self, plants: Floats) -> Floats:
+        """The plants a year later, with that year's entrants."""
+
+    def choices_at(self, productivity: Floats) -> tuple[Floats, Floats, Floats]:
+        """What ``TradeSolution`` calls value, survival and status probabilities."""
+
+    def headline(self) -> dict[str, float]:
+        """The model's own rows of the table "equilibrium"."""
+
+
 class TradeSolution:
-    """A solved economy. Statuses are 0 neither, 1 export only, 2 import only and 3 both.
+    """A solved economy. The tables of an ``ImportExportEconomy`` are the paper's Tables 5 to 7.
+
+    Statuses are 0 neither, 1 export only, 2 import only and 3 both. A plant's origin is last year's
+    status. In a ``TradeCostsEconomy`` it is 4 for an entrant, the methods' arrays have a first axis
+    for the type, and log productivity is the log of sales over ``typical_sales``.
 
     Attributes
     ----------
@@ -35,50 +83,50 @@ class TradeSolution:
     warnings : tuple of str
     """
 
-    def __init__(self, industry: Any, warnings: tuple[str, ...] = ()) -> None:
-        self._industry, self._warnings = industry, warnings
-
-    @property
-    def entry_cost(self) -> float:
-        return self._industry.entry_value
-
-    @property
-    def exit_at_entry(self) -> float:
-        return 1 - self._industry.entry_share
+    def __init__(self, industry: Industry, warnings: tuple[str, ...] = ()) -> None:
+        self._industry, self.warnings = industry, warnings
+        self.entry_cost = industry.entry_value
+        self.exit_at_entry = 1 - float(industry.entering.sum())
+        self.converged = industry.convergence.converged
 
     @property
     def exit_rate(self) -> float:
-        return self._industry.entry_share / float(self._industry.producing.sum())
+        return float(self._industry.entering.sum() / self._industry.producing.sum())
 
     @property
     def distribution(self) -> pd.DataFrame:
         nodes = pd.Index(self._industry.nodes, name="productivity")
         return pd.DataFrame(self._shares, nodes, list(STATUSES)).groupby(level=0).sum()
 
-    @property
-    def converged(self) -> bool:
-        return self._industry.convergence.converged
+    def value(self, productivity: ArrayLike) -> Floats:
+        """A plant's value in money, before the year's shocks, by origin on a last axis."""
+        return self._at(productivity)[0]
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return self._warnings
+    def survival(self, productivity: ArrayLike) -> Floats:
+        """The probability of producing this year, by origin on a last axis."""
+        return self._at(productivity)[1]
+
+    def status_probabilities(self, productivity: ArrayLike) -> Floats:
+        """For a plant that stays. The last two axes are its origin and this year's status."""
+        return self._at(productivity)[2]
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The stationary equilibrium: its headline figures, selection, transitions and statuses."""
         industry, shares = self._industry, self._shares
         level, entrants = np.exp(industry.nodes), industry.entering
+        boost = np.exp(industry.import_gain * IMPORTS)
         means = {
             "candidates": level @ industry.candidates,
             "entrants": level @ entrants.sum(axis=1) / entrants.sum(),
             "all plants": level @ shares.sum(axis=1),
-            "all plants, with the effect of imports": level @ shares @ self._import_boost,
+            "all plants, with the effect of imports": level @ shares @ boost,
         }
         plants, leaving = shares.sum(axis=0), shares * industry.exits
         counts = np.vstack([industry.flows.sum(axis=0), entrants.sum(axis=0), plants])
         young = (entrants * industry.exits).sum() / entrants.sum()
         sales = (shares * industry.revenue).sum(axis=0)
         return {
-            "equilibrium": pd.Series(self._headline()).to_frame("value"),
+            "equilibrium": self._headline(),
             "selection": (pd.Series(means) / means["candidates"]).to_frame("mean_productivity"),
             "transitions": transition_table(
                 counts, np.array([*(leaving.sum(axis=0) / plants), young, leaving.sum()])
@@ -87,20 +135,16 @@ class TradeSolution:
         }
 
     def __repr__(self) -> str:
-        table = display.cells(pd.Series(self._headline()).to_frame("value")).to_string()
+        table = display.cells(self._headline()).to_string()
         return "\n".join([table, *display.bullets("Warnings", self.warnings)])
 
-    @cached_property
+    @property
     def _shares(self) -> Floats:
         return self._industry.producing / self._industry.producing.sum()
 
-    @property
-    def _import_boost(self) -> Floats:
-        raise NotImplementedError
-
-    def _headline(self) -> dict[str, float]:
+    def _headline(self) -> pd.DataFrame:
         by_status = self._shares.sum(axis=0)
-        return {
+        rows = {
             "entry_cost": self.entry_cost,
             "exit_at_entry": self.exit_at_entry,
             "exit_rate": self.exit_rate,
@@ -108,47 +152,16 @@ class TradeSolution:
             "exporters": by_status @ EXPORTS,
             "importers": by_status @ IMPORTS,
         }
+        return pd.Series(rows | self._industry.headline()).to_frame("value")
 
-
-class ImportExportSolution(TradeSolution):
-    """A solved ``ImportExportEconomy``, whose tables are the paper's Tables 5 to 7."""
-
-    def value(self, productivity: ArrayLike) -> Floats:
-        """A plant's value at each log productivity, by last year's status on a last axis."""
-        shape, choices = self._at(productivity)
-        return choices.value.reshape(*shape, 4)
-
-    def survival(self, productivity: ArrayLike) -> Floats:
-        """The probability of producing this year, by last year's status on a last axis."""
-        shape, choices = self._at(productivity)
-        return (1 - self._industry.theta.death_rate) * choices.stay.reshape(*shape, 4)
-
-    def status_probabilities(self, productivity: ArrayLike) -> Floats:
-        """For a plant that stays. The last two axes are last year's status and this year's."""
-        shape, choices = self._at(productivity)
-        return choices.prob.reshape(*shape, 4, 4)
-
-    def _at(self, productivity: ArrayLike) -> tuple[tuple[int, ...], Choices]:
-        points = checks.finite_floats("productivity", productivity)
-        nodes = self._industry.grid.nodes
-        if points.size == 0:
-            return points.shape, Choices(*(each[:0] for each in self._industry.choices))
-        if points.min() < nodes[0] or points.max() > nodes[-1]:
+    def _at(self, productivity: ArrayLike) -> tuple[Floats, Floats, Floats]:
+        points, nodes = checks.finite_floats("productivity", productivity), self._industry.nodes
+        if ((points < nodes[0]) | (points > nodes[-1])).any():
             raise SpecificationError(
                 f"productivity is a log, and must lie on the grid, from {nodes[0]:.4g} to "
                 f"{nodes[-1]:.4g}. Widen the economy's span= to go further."
             )
-        return points.shape, self._industry.at(points.ravel())
-
-    @property
-    def _import_boost(self) -> Floats:
-        return np.exp(self._industry.theta.import_effect * IMPORTS)
-
-    def _headline(self) -> dict[str, float]:
-        problem, theta, figures = self._industry, self._industry.theta, super()._headline()
-        # Starters are those with good shocks, so they pay less than the average sunk cost.
-        for kind, flags in {"export": EXPORTS, "import": IMPORTS}.items():
-            starters = problem.flows * np.outer(1 - flags, flags)
-            shock = theta.trade_shock_scale * np.average(problem.choices.log_prob, weights=starters)
-            figures[f"{kind}_sunk_cost_paid"] = getattr(theta, f"{kind}_sunk_cost") + shock
-        return figures
+        # One more point goes along, since the kernels take no empty array.
+        value, survival, statuses = self._industry.choices_at(np.append(points, 0.0))
+        places = np.arange(points.size).reshape(points.shape)
+        return value.take(places, -2), survival.take(places, -2), statuses.take(places, -3)

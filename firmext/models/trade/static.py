@@ -8,7 +8,7 @@ status is a line in size, and it takes the highest. Free entry then fixes the cu
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from itertools import combinations
 
 import numpy as np
@@ -20,6 +20,7 @@ from firmext import checks
 from firmext.errors import EstimationError, SpecificationError
 from firmext.estimation.convergence import Convergence
 from firmext.estimation.counterfactual import Counterfactual
+from firmext.estimation.options import Options, checked, optional
 from firmext.figures import Figure
 from firmext.models.trade import figures
 from firmext.models.trade.observed import BOTH, EXPORTS, IMPORTS, STATUSES
@@ -30,21 +31,34 @@ _PAIRS = tuple(combinations(range(4), 2))
 _RULE = np.polynomial.legendre.leggauss(48)  # for each stretch of import costs without a kink
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Market:
-    elasticity: float
-    labour: float
-    fixed_cost: float
-    export_fixed_cost: float
-    import_fixed_cost: float
-    import_cost_spread: float
-    complementarity: float
-    export_gain: float
-    import_gain: float
-    entry_cost: float
-    death_rate: float
-    productivity_sd: float
-    pareto_shape: float | None
+class _Market(Options):
+    elasticity: float = checked(checks.finite)
+    labour: float = checked(checks.positive)
+    fixed_cost: float = checked(checks.positive)
+    export_fixed_cost: float = checked(checks.finite)
+    import_fixed_cost: float = checked(checks.finite)
+    import_cost_spread: float = checked(checks.finite)
+    complementarity: float = checked(checks.finite)
+    export_gain: float = checked(checks.finite)
+    import_gain: float = checked(checks.finite)
+    entry_cost: float = checked(checks.positive)
+    death_rate: float = checked(checks.positive)
+    productivity_sd: float = checked(checks.positive)
+    pareto_shape: float | None = optional(checks.finite)
+
+    def _check(self) -> None:
+        shape = math.inf if self.pareto_shape is None else self.pareto_shape
+        for holds, need in (
+            (self.elasticity > 1, "elasticity must be above 1"),
+            (min(self.export_gain, self.import_gain) >= 1, "Both gains must be 1 or more"),
+            (min(self.export_fixed_cost, self.import_fixed_cost) >= 0, "No cost may be negative"),
+            (0 < self.complementarity <= 1, "complementarity must be above 0, and at most 1"),
+            (0 <= self.import_cost_spread <= 1, "import_cost_spread must lie from 0 to 1"),
+            (self.death_rate <= 1, "death_rate must be at most 1"),
+            (shape > self.elasticity - 1, "pareto_shape must exceed elasticity - 1"),
+        ):
+            if not holds:
+                raise SpecificationError(f"{need}.")
 
     @property
     def gains(self) -> Floats:
@@ -200,10 +214,7 @@ def solve_static(
     productivity_sd, pareto_shape : float
         Log productivity is normal about zero; or, given a shape, productivity is Pareto from one.
     """
-    given = dict(locals())
-    if pareto_shape is None:
-        del given["pareto_shape"]
-    market = _checked({name: checks.finite(name, value) for name, value in given.items()})
+    market = _Market(**locals())
     rows, convergence = {}, {}
     for regime, statuses in REGIMES.items():
         rows[regime], convergence[regime] = _equilibrium(market, statuses)
@@ -215,25 +226,6 @@ def solve_static(
         convergence=convergence,
         parameters=asdict(market),
     )
-
-
-def _checked(given: dict[str, float]) -> _Market:
-    for name in ("labour", "fixed_cost", "entry_cost", "death_rate", "productivity_sd"):
-        checks.positive(name, given[name])
-    market = _Market(**{"pareto_shape": None, **given})  # type: ignore[arg-type]
-    shape = math.inf if market.pareto_shape is None else market.pareto_shape
-    for holds, need in (
-        (market.elasticity > 1, "elasticity must be above 1"),
-        (min(market.export_gain, market.import_gain) >= 1, "Both gains must be 1 or more"),
-        (min(market.export_fixed_cost, market.import_fixed_cost) >= 0, "No cost may be negative"),
-        (0 < market.complementarity <= 1, "complementarity must be above 0, and at most 1"),
-        (0 <= market.import_cost_spread <= 1, "import_cost_spread must lie from 0 to 1"),
-        (market.death_rate <= 1, "death_rate must be at most 1"),
-        (shape > market.elasticity - 1, "pareto_shape must exceed elasticity - 1"),
-    ):
-        if not holds:
-            raise SpecificationError(f"{need}.")
-    return market
 
 
 def _equilibrium(

@@ -15,20 +15,23 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy
 
-from firmext.errors import EstimationError
+from firmext import checks
+from firmext.errors import EstimationError, SpecificationError
 from firmext.estimation.convergence import Convergence
 from firmext.models.trade._kernels import Band, Factors, Year
 from firmext.models.trade.costs.parameters import AT, COST_DESIGN, ENTRANT, STAY, WIDTH
-from firmext.models.trade.observed import ALL_STATUSES, EXPORTS, IMPORTS
+from firmext.models.trade.observed import ALL_STATUSES, EXPORTS, IMPORTS, Pair
 from firmext.records import Floats
 
-Pair = tuple[Floats, Floats]
-
+NODES = {"least": 20, "most": 1_000}  #: that a user may ask for
+FEWEST_NODES, MOST_NODES = 48, 240  #: by default
+#: Between nodes, in the narrowest normal's s.d.: as a grid is laid, and the most that will do.
+SPACING, WIDEST_SPACING = 1.45, 1.7
 _TOLERANCE = 2e-13  # relative, since values span many orders of magnitude
 _MOST_STEPS = 100
 _FLOOR = 1e-6  # of revenue: a smaller gain is bent towards zero, so that it has a log
@@ -50,6 +53,16 @@ class Setting:
     shift: float = 0.0  #: of log demand
 
 
+def checked_span(name: str, span: Any) -> tuple[float, float]:
+    ends = checks.finite_floats(name, span)
+    if ends.shape != (2,) or not (-30 <= ends[0] <= -1 and 1 <= ends[1] <= 30):
+        raise SpecificationError(
+            f"{name} must be the lowest and the highest log of sales over typical_sales, each from "
+            f"1 to 30 away from zero, such as (-5, 6); got {span!r}."
+        )
+    return float(ends[0]), float(ends[1])
+
+
 def cell_midpoints(span: Sequence[float], count: int) -> Floats:
     return span[0] + (np.arange(count) + 0.5) * ((span[1] - span[0]) / count)
 
@@ -60,6 +73,16 @@ def shock_law(theta: Floats, productivity: Floats) -> tuple[Floats, Floats]:
     weights = np.exp(log_weight * _RANKS)
     sd = np.exp(log_sd + log_scale * _RANKS[:, None] + elasticity * productivity)
     return weights / weights.sum(), sd
+
+
+def narrowest_sd(theta: Floats, span: Sequence[float]) -> float:
+    """Of a year's shock, over the sizes that hold most plants and most revenue."""
+    return float(shock_law(theta, np.array([max(span[0], -1), max(span[1] - 2, 0)]))[1].min())
+
+
+def nodes_for(theta: Floats, span: Sequence[float]) -> int:
+    count = (span[1] - span[0]) / (SPACING * narrowest_sd(theta, span))
+    return int(np.clip(8 * math.ceil(count / 8), FEWEST_NODES, MOST_NODES))
 
 
 class Forecast:
@@ -201,8 +224,11 @@ class Problem:
         return np.einsum("ip,ipd->id", self.arriving, self.moves)
 
     @cached_property
-    def tables(self) -> Tables:
-        """By implicit differentiation, with one solve for the values and one for the plants."""
+    def derivatives(self) -> tuple[Floats, dict[str, Any]]:
+        """Those of the value function; and the tables that rows read, as costs.h describes them.
+
+        By implicit differentiation, with one solve for the values and one for the plants.
+        """
         matrix, by_law, year = self.forecast.matrix, self.forecast.derivatives(), self.year
         discount, alive, arriving = self.setting.discount, self.alive, self.arriving
         payoff = np.zeros((len(matrix), 4, WIDTH))
@@ -237,13 +263,12 @@ class Problem:
             moved, transposed=True
         )
         plants = self.producing + _TINY
-        return Tables(
-            value=value,
-            log_entry=np.append(math.log(alive * staying), entry / staying),
-            indices=(year.index.reshape(-1, len(matrix)), index),
-            exit_odds=(np.log(self.exits / (alive * survives)).T, survival),
-            density=(np.log(plants).T, flows / plants[:, :, None]),
-        )
+        return value, {
+            "log_entry": np.append(math.log(alive * staying), entry / staying),
+            "index": (year.index.reshape(-1, len(matrix)), index),
+            "exit_odds": (np.log(self.exits / (alive * survives)).T, survival),
+            "density": (np.log(plants).T, flows / plants[:, :, None]),
+        }
 
     @property
     def export_share(self) -> float:
@@ -270,16 +295,6 @@ class Problem:
     @cached_property
     def _stationary(self) -> Factors:
         return self._factors(self.moves)
-
-
-class Tables(NamedTuple):
-    """What rows read of a solved problem, as costs.h describes; and the value's derivatives."""
-
-    value: Floats
-    log_entry: Floats
-    indices: Pair
-    exit_odds: Pair
-    density: Pair
 
 
 def _density(score: Floats) -> Floats:

@@ -3,27 +3,32 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from firmext import checks
 from firmext.data import Panel
-from firmext.errors import Diagnostic, SpecificationError, announce
+from firmext.errors import Diagnostic, SpecificationError
 from firmext.estimation.mixture import ByType, checked_shares
 from firmext.estimation.options import checked, optional
-from firmext.kernels.runtime import serial_blas
-from firmext.models.trade.costs.bellman import Problem, Setting, cell_midpoints
-from firmext.models.trade.costs.industry import CostsIndustry, TradeCostsSolution
-from firmext.models.trade.costs.likelihood import WIDEST_SPACING, narrowest_sd, nodes_for
-from firmext.models.trade.costs.parameters import AT, IDLE, NAMES, PARAMETERS, coordinates
+from firmext.models.trade.costs.bellman import (
+    NODES,
+    WIDEST_SPACING,
+    Problem,
+    Setting,
+    cell_midpoints,
+    checked_span,
+    narrowest_sd,
+    nodes_for,
+)
+from firmext.models.trade.costs.industry import CostsIndustry
+from firmext.models.trade.costs.parameters import IDLE, NAMES, PARAMETERS, coordinates, untyped
 from firmext.models.trade.counterfactual import (
     BANS,
-    Scenario,
-    TradeCounterfactual,
+    ImportExportCounterfactual,
     TradeEconomy,
     TradeExperiment,
     experiment_names,
@@ -35,32 +40,14 @@ from firmext.records import Floats
 #: One value for all types, or one for each.
 PerType = float | Sequence[float]
 
-NODES = {"least": 20, "most": 1_000}
-_CHANGEABLE = (*NAMES, "type_share", "import_gain", "discount")
+_OF_ALL_TYPES = ("import_gain", "discount")
 _HEAVY_TOP = 0.25  # a share of revenue near the ceiling, beyond which welfare rests on the ceiling
-_TYPED = re.compile(r"(.*)\[type=(\d)\]")
-
-
-def untyped(name: str) -> tuple[str, int | None]:
-    """A parameter's own name, and the place of its type if it names one."""
-    match = _TYPED.fullmatch(name) if isinstance(name, str) else None
-    return (match[1], int(match[2]) - 1) if match else (name, None)
-
-
-def checked_span(name: str, span: Any) -> tuple[float, float]:
-    ends = checks.finite_floats(name, span)
-    if ends.shape != (2,) or not (-30 <= ends[0] <= -1 and 1 <= ends[1] <= 30):
-        raise SpecificationError(
-            f"{name} must be the lowest and the highest log of sales over typical_sales, each from "
-            f"1 to 30 away from zero, such as (-5, 6); got {span!r}."
-        )
-    return float(ends[0]), float(ends[1])
 
 
 def _changes(argument: str, values: Any) -> dict[str, float]:
     given = checks.named_numbers(argument, values)
     for name in given:
-        checks.one_of(argument, untyped(name)[0], _CHANGEABLE)
+        checks.one_of(argument, untyped(name), (*NAMES, "type_share", *_OF_ALL_TYPES))
     return given
 
 
@@ -104,8 +91,11 @@ class _Experiment(TradeExperiment):
             *(f"{name} of {100 * rate:g}%" for name, rate in rates.items() if rate),
         ]
 
+    def named(self) -> set[str]:
+        return set(map(untyped, self.changes | self.factors))
 
-class TradeCostsCounterfactual(TradeCounterfactual):
+
+class TradeCostsCounterfactual(ImportExportCounterfactual):
     """Stationary equilibria against the baseline, laid out as ``ImportExport``'s are.
 
     Attributes
@@ -236,7 +226,7 @@ class TradeCostsEconomy(TradeEconomy):
     caveats: tuple[str, ...] = ()
     growth_autocorrelation: float | None = None
 
-    Experiment = _Experiment
+    Experiment, _experiments, _idle = _Experiment, BANS, IDLE
 
     def __post_init__(self) -> None:
         fields = vars(self)
@@ -256,10 +246,9 @@ class TradeCostsEconomy(TradeEconomy):
             raise SpecificationError(f"import_gain is a log, from 0 to 10; got {self.import_gain}.")
         if self.materials_share is not None:
             checks.positive("materials_share", self.materials_share)
-        if self.data_shares is not None and checks.floats(
-            "data_shares", self.data_shares
-        ).shape != (3,):
-            raise SpecificationError(f"data_shares must be three shares; got {self.data_shares!r}.")
+        traded = self.data_shares
+        if traded is not None and checks.floats("data_shares", traded).shape != (3,):
+            raise SpecificationError(f"data_shares must be three shares; got {traded!r}.")
         if self.nodes is not None:
             checks.whole("nodes", self.nodes, **NODES)
         checks.discount_factor(self.discount)
@@ -270,15 +259,7 @@ class TradeCostsEconomy(TradeEconomy):
     @property
     def params(self) -> pd.Series:
         """The parameters that ``TradeCosts.fit`` estimates, named as it names them."""
-        return ByType(NAMES, self._values(), np.array(self.type_shares)).params
-
-    def solve(self) -> TradeCostsSolution:
-        """Solve for plants' choices, the stationary distribution and the entry cost."""
-        with serial_blas:
-            industry = self._industry()
-            solution = TradeCostsSolution(industry, tuple(self._warnings(industry)))
-        announce(solution.warnings)
-        return solution
+        return ByType.of(self, NAMES).params
 
     def simulate(self, *, plants: int = 2000, years: int = 7, seed: int = 0) -> Panel:
         """Draw a panel from the stationary equilibrium, with years from 1990.
@@ -289,7 +270,7 @@ class TradeCostsEconomy(TradeEconomy):
         """
         check_size(plants, years, seed)
         solution, generator = self.solve(), np.random.default_rng(seed)
-        dynamics = solution._industry.dynamics()
+        dynamics = cast(CostsIndustry, solution._industry).dynamics()
         stationary = solution._industry.producing.reshape(dynamics.entering.shape)
         first = dynamics.draw(stationary, plants, generator)
         cohorts = np.append(1, np.full(years - 1, solution.exit_rate))
@@ -348,44 +329,26 @@ class TradeCostsEconomy(TradeEconomy):
 
     def _with(self, values: Mapping[str, float], *, multiply: bool = False) -> TradeCostsEconomy:
         """A copy with values, or factors, for parameters that are named as in ``params``."""
-        count, fields = len(self.type_shares), dict[str, Any]()
-        for given, value in values.items():
-            name, kind = untyped(given)
-            first = 1 if name == "type_share" else 0 if name in NAMES else count
-            if (first == 1) if kind is None else not first <= kind < count:
-                raise SpecificationError(
-                    f"This economy has no {given!r}. It has {count} types, and the first one's "
-                    "share is what the others leave."
-                )
-            name = "type_shares" if name == "type_share" else name
-            now = np.array(fields.get(name, getattr(self, name)), dtype=float)
-            now = now if kind is None else now * np.ones(count)
-            at = ... if kind is None else kind
-            now[at] = now[at] * value if multiply else value
-            fields[name] = now.tolist()
-        if "type_shares" in fields:
-            fields["type_shares"][0] = 1 - sum(fields["type_shares"][1:])
-        return self.replace(**fields) if fields else self
-
-    def _values(self) -> Floats:
-        values = np.empty((len(self.type_shares), len(NAMES)))
-        for name, place in AT.items():
-            values[:, place] = vars(self)[name]
-        return values
+        if not values:
+            return self
+        by_type = {name: x for name, x in values.items() if name not in _OF_ALL_TYPES}
+        fields = ByType.of(self, NAMES).changed(by_type, multiply=multiply).fields
+        for name in values.keys() - by_type.keys():
+            fields[name] = getattr(self, name) * values[name] if multiply else values[name]
+        return self.replace(**fields)
 
     def _thetas(self) -> list[Floats]:
-        return [coordinates(each, self.typical_sales)[0] for each in self._values()]
+        return [coordinates(x, self.typical_sales)[0] for x in ByType.of(self, NAMES).values]
 
-    def _node_count(self) -> int:
-        return self.nodes or max(nodes_for(each, self.span) for each in self._thetas())
+    def _grid(self, other: TradeCostsEconomy, near: Any = None) -> Floats:
+        if near:
+            return near.setting.nodes
+        needed = max(nodes_for(each, self.span) for each in self._thetas() + other._thetas())
+        return cell_midpoints(self.span, self.nodes or needed)
 
     def _industry(
-        self, statuses: tuple[int, ...] = ALL_STATUSES, near: Any = None, nodes: int | None = None
+        self, grid: Floats, statuses: tuple[int, ...] = ALL_STATUSES, near: Any = None
     ) -> CostsIndustry:
-        """Solved on ``near``'s grid and from its solution, if that is given."""
-        grid = (
-            near.setting.nodes if near else cell_midpoints(self.span, nodes or self._node_count())
-        )
         setting, thetas = Setting(grid, self.discount, self.import_gain, statuses), self._thetas()
         starts = near.problems if near else [None] * len(thetas)
         with np.errstate(all="ignore"):
@@ -396,9 +359,8 @@ class TradeCostsEconomy(TradeEconomy):
         found, spacing = [], np.diff(industry.nodes[:2])[0]
         if not industry.convergence.converged:
             found.append(industry.convergence.failure("The Bellman equation"))
-        if spacing > WIDEST_SPACING * (
-            sd := min(narrowest_sd(x, self.span) for x in self._thetas())
-        ):
+        sd = min(narrowest_sd(each, self.span) for each in self._thetas())
+        if spacing > WIDEST_SPACING * sd:
             text = (
                 f"The grid's nodes are {spacing:.2g} apart, too far for shocks with an s.d. of "
                 f"{sd:.2g}, so expectations are inaccurate. Raise nodes, and look for stray "
@@ -414,7 +376,7 @@ class TradeCostsEconomy(TradeEconomy):
             found.append(Diagnostic("heavy_top", text))
         return found
 
-    def _changed(self, experiment: _Experiment) -> TradeCostsEconomy:
+    def _changed(self, experiment: _Experiment, name: str) -> TradeCostsEconomy:
         other = self._with(experiment.changes)._with(experiment.factors, multiply=True)
         power = 1 - (experiment.elasticity or 1)
         if experiment.export_cost:
@@ -431,36 +393,13 @@ class TradeCostsEconomy(TradeEconomy):
             other = other.replace(import_gain=share * math.log1p(odds))
         return other
 
-    def _scenarios(
-        self, experiment: _Experiment, like: Mapping[str, Scenario] | None = None
-    ) -> tuple[Any, dict[str, Scenario], list[str]]:
-        other, warnings = self._changed(experiment), list[str]()
-        if like:
-            base = self._industry(near=next(iter(like.values())).before)
-        else:
-            base = self._industry(nodes=max(self._node_count(), other._node_count()))
-            warnings += [*self.caveats, *self._warnings(base)]
-        scenarios = {}
-        for name in experiment.experiment or (list(BANS) if other is self else ["changed"]):
-            after = other._industry(
-                BANS.get(name, ALL_STATUSES), like[name].after if like else base
-            )
-            scenarios[name] = Scenario(base, after)
-            if other is not self and not like:
-                warnings += other._warnings(after)
-        named = {untyped(name)[0] for name in experiment.changes | experiment.factors}
-        if idle := [name for name in IDLE if name in named]:
-            text = f"No plant's choice depends on {' or '.join(idle)}, so the change has no effect."
-            warnings.append(Diagnostic("idle_change", text))
-        return base, scenarios, warnings
-
     def _beside_welfare(self, before: CostsIndustry, after: CostsIndustry) -> dict[str, float]:
         """Minus the log change in domestic shares. The data's odds of trade move as the model's."""
         share = self.materials_share or math.nan
 
         def odds(industry: CostsIndustry) -> Floats:
             exported, importers = industry.trade_shares()
-            imported = -importers * math.expm1(-industry.setting.import_gain / share)
+            imported = -importers * math.expm1(-industry.import_gain / share)
             return np.array([exported / (1 - exported), imported / (1 - imported)])
 
         old, new = odds(before), odds(after)

@@ -8,15 +8,12 @@ from functools import cached_property
 
 import numpy as np
 import scipy
-from numpy.typing import ArrayLike
 
-from firmext import checks
-from firmext.errors import EstimationError, SpecificationError
+from firmext.errors import EstimationError
 from firmext.models.trade.costs.bellman import Problem, shock_law
 from firmext.models.trade.costs.parameters import AT, COST_DESIGN, ENTRANT, EXPORT, WIDTH
 from firmext.models.trade.histories import Dynamics, Plants
 from firmext.models.trade.observed import EXPORTS, IMPORTS
-from firmext.models.trade.solution import TradeSolution
 from firmext.records import Floats
 
 HEADROOM = 1.25  #: how far the default grid reaches above the largest plant, in log productivity
@@ -25,16 +22,15 @@ _REDRAWS = 20
 
 
 class CostsIndustry:
-    """It is a ``counterfactual.Industry``: the types' nodes follow one another."""
+    """It is a ``solution.Industry``: the types' nodes follow one another."""
 
     def __init__(self, problems: Sequence[Problem], shares: Sequence[float], unit: float) -> None:
         self.problems, self.shares, self.unit = problems, shares, unit
-        self.setting = problems[0].setting
+        self.setting, self.import_gain = problems[0].setting, problems[0].setting.import_gain
         self.convergence = max((each.convergence for each in problems), key=lambda c: c.residual)
         self.nodes = np.tile(self.setting.nodes, len(problems))
         self.candidates = self._masses(lambda each: each.candidates[0])
         self.entering = self._masses(lambda each: each.entering)
-        self.entry_share = float(self.entering.sum())
         self.entry_value = self._at_entry(lambda each: each.year.value)
 
     @property
@@ -43,7 +39,7 @@ class CostsIndustry:
 
     @cached_property
     def producing(self) -> Floats:
-        if not self.entry_share > 1e-100:
+        if not self.entering.sum() > 1e-100:
             raise EstimationError("No candidate enters this economy. Lower fixed_cost.")
         return self._masses(lambda each: each.producing)
 
@@ -70,6 +66,19 @@ class CostsIndustry:
             for each, own in zip(self.problems, np.split(plants, len(self.problems)), strict=True)
         ]
         return np.concatenate(old) + self.entering
+
+    def choices_at(self, productivity: Floats) -> tuple[Floats, Floats, Floats]:
+        years = [each.at(productivity) for each in self.problems]
+        value, moves = np.array([x.value for x in years]), np.array([x.moves for x in years])
+        alive, stay = np.array([each.alive for each in self.problems]), moves.sum(axis=-1)
+        return self.unit * value, alive[:, None, None] * stay, moves / stay[..., None]
+
+    def headline(self) -> dict[str, float]:
+        return {
+            "share_of_revenue_exported": self.trade_shares()[0],
+            "revenue_near_ceiling": self.revenue_near_ceiling(),
+            **self.costs_paid(),
+        }
 
     def trade_shares(self) -> tuple[float, float]:
         """Of all revenue, the share that is exported and the share that importers earn."""
@@ -156,49 +165,3 @@ class CostsIndustry:
 
     def _at_entry(self, part: Callable[[Problem], Floats]) -> float:
         return self.unit * float(self.candidates @ self._stacked(part)[:, ENTRANT])
-
-
-class TradeCostsSolution(TradeSolution):
-    """A solved ``TradeCostsEconomy``. Productivity is the log of sales over ``typical_sales``.
-
-    The methods' arrays have a first axis for the type, and an axis for the plant's origin: last
-    year's status from 0 to 3, or 4 for an entrant.
-    """
-
-    def value(self, productivity: ArrayLike) -> Floats:
-        """A plant's value in money, before it draws its costs, by origin on a last axis."""
-        return self._industry.unit * self._at(productivity, "value")
-
-    def survival(self, productivity: ArrayLike) -> Floats:
-        """The probability of producing this year, by origin on a last axis."""
-        stays = self._at(productivity, "moves").sum(axis=-1)
-        return (stays.T * [each.alive for each in self._industry.problems]).T
-
-    def status_probabilities(self, productivity: ArrayLike) -> Floats:
-        """For a plant that stays. The last two axes are its origin and this year's status."""
-        moves = self._at(productivity, "moves")
-        return moves / moves.sum(axis=-1, keepdims=True)
-
-    def _at(self, productivity: ArrayLike, name: str) -> Floats:
-        points, nodes = checks.finite_floats("productivity", productivity), self._industry.nodes
-        if not points.size or points.min() < nodes[0] or points.max() > nodes[-1]:
-            raise SpecificationError(
-                f"productivity is a log, and needs values on the grid, from {nodes[0]:.4g} to "
-                f"{nodes[-1]:.4g}. Widen the economy's span= to go further."
-            )
-        found = np.array(
-            [getattr(each.at(points.ravel()), name) for each in self._industry.problems]
-        )
-        return found.reshape(len(found), *points.shape, *found.shape[2:])
-
-    @property
-    def _import_boost(self) -> Floats:
-        return np.exp(self._industry.setting.import_gain * IMPORTS)
-
-    def _headline(self) -> dict[str, float]:
-        industry = self._industry
-        return super()._headline() | {
-            "share_of_revenue_exported": industry.trade_shares()[0],
-            "revenue_near_ceiling": industry.revenue_near_ceiling(),
-            **industry.costs_paid(),
-        }

@@ -15,63 +15,133 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy
 
-from firmext.errors import EstimationError
-from firmext.estimation.likelihood import Likelihood
+from firmext import checks
+from firmext.errors import EstimationError, RowError, SpecificationError
+from firmext.estimation.likelihood import COV_TYPES, Likelihood, MaximumEstimate
+from firmext.estimation.mixture import TypedMaximum, TypeOptions
+from firmext.estimation.options import checked, optional
 from firmext.models.trade._kernels import CostRows
-from firmext.models.trade.costs.bellman import Pair, Problem, Setting, cell_midpoints, shock_law
-from firmext.models.trade.costs.parameters import AT, IDLE, NAMES, WIDTH, coordinates, in_money
-from firmext.models.trade.observed import Observed
+from firmext.models.trade.costs.bellman import (
+    MOST_NODES,
+    NODES,
+    WIDEST_SPACING,
+    Problem,
+    Setting,
+    cell_midpoints,
+    checked_span,
+    narrowest_sd,
+    nodes_for,
+)
+from firmext.models.trade.costs.industry import HEADROOM
+from firmext.models.trade.costs.parameters import (
+    AT,
+    IDLE,
+    NAMES,
+    PARAMETERS,
+    VARYING,
+    WIDTH,
+    coordinates,
+    in_money,
+    untyped,
+)
+from firmext.models.trade.observed import Observed, Pair, TradeData
 from firmext.records import Floats
 
-FEWEST_NODES, MOST_NODES = 48, 240
-#: Between nodes, in the narrowest normal's s.d.: as a grid is laid, and the most that will do.
-SPACING, WIDEST_SPACING = 1.45, 1.7
+_NEEDS = {
+    "lags": NAMES,
+    "exports": [name for name in NAMES if "export" in name],
+    "imports": [name for name in NAMES if name.startswith("import")],
+    "entry": ["trend", *(name for name in NAMES if "entrant" in name)],
+    "exit": ("fixed_cost", "fixed_cost_sd", "death_rate"),
+    "shares": ("export_ratio_sd", "export_shock_scale"),
+}
+_STEP = 0.25  # the span's ends are rounded outward to this, so that they show no plant's sales
 _ACTIVE = ~np.isin(NAMES, IDLE)
 
 
-def narrowest_sd(theta: Floats, span: Sequence[float]) -> float:
-    """Of a year's shock, over the sizes that hold most plants and most revenue."""
-    return float(shock_law(theta, np.array([max(span[0], -1), max(span[1] - 2, 0)]))[1].min())
+class TradeCostsOptions(TypeOptions):
+    discount: float = checked(lambda _, value: checks.discount_factor(value))
+    import_gain: float | None = optional(checks.positive)
+    starts: int = optional(checks.whole, most=1_000)
+    typical_sales: float | None = optional(checks.positive)
+    span: tuple[float, float] | None = optional(checked_span)
+    nodes: int | None = optional(checks.whole, **NODES)
+    cov_type: str = checked(checks.one_of, COV_TYPES)
+
+    def _check(self) -> None:
+        for name in self.varying or ():
+            checks.one_of("varying", name, NAMES)
+        for argument, values in {"fixed": self.fixed, "start": self.start}.items():
+            for given, value in values.items():
+                if (name := untyped(given)) != "type_share":
+                    PARAMETERS.check(argument, {name: value})
+                if name == "tail_scale" and value < 1:
+                    raise SpecificationError(f"tail_scale must be 1 or more; got {value:g}.")
+
+    @property
+    def differing(self) -> Sequence[str]:
+        """By default, types differ in nothing that is held for all of them."""
+        return self.varying or [name for name in VARYING if name not in self.fixed]
 
 
-def nodes_for(theta: Floats, span: Sequence[float]) -> int:
-    count = (span[1] - span[0]) / (SPACING * narrowest_sd(theta, span))
-    return int(np.clip(8 * math.ceil(count / 8), FEWEST_NODES, MOST_NODES))
+class CostsData:
+    """A panel's rows, with the scale and the grid that suit them."""
+
+    def __init__(self, data: TradeData, options: TradeCostsOptions) -> None:
+        self.data, self.sample, self.observed = data, data.sample, data.observed
+        observed = self.observed
+        observed.check_identified(_NEEDS, {untyped(name) for name in options.fixed})
+        sales, time = observed.log_revenue, observed.time - observed.time.mean()
+        self.typical_sales = options.typical_sales or math.exp(sales.mean())
+        trend = time @ sales / (time @ time or 1)
+        level = sales - math.log(self.typical_sales) - trend * observed.time
+        if np.abs(level).max() > 25:
+            raise RowError(
+                f"{data.trade[0]} is over e^25 times away from typical_sales at "
+                f"{self.sample.locate(data.trade[0], np.abs(level) > 25)}. Check its money unit."
+            )
+        low, high = min(np.quantile(level, 0.002), 0) - 1, max(level.max(), 0) + HEADROOM
+        rounded = _STEP * math.floor(low / _STEP), _STEP * math.ceil(high / _STEP)
+        self.span = options.span or rounded
+        traits = self.sample.regressors(data.names["traits"])
+        self.traits = {name: values[observed.firsts] for name, values in traits.items()}
+        for name in data.names["traits"]:
+            missing = np.isnan(self.sample[name]) & (np.diff(observed.plant, prepend=-1) > 0)
+            if missing.any():
+                raise RowError(
+                    f"The trait {name} is missing in a plant's first row, at "
+                    f"{self.sample.locate(name, missing)}. Fill it in, or leave the plant out."
+                )
 
 
+@dataclass(eq=False)
 class CostsLikelihood(Likelihood):
-    """The grid is refined if it ``adapts``. Each solve starts from the nearest of the last few."""
+    """Each solve starts from the nearest of the last few, of which a copy has no memory."""
 
-    def __init__(
-        self,
-        observed: Observed,
-        *,
-        typical_sales: float,
-        span: tuple[float, float],
-        nodes: int,
-        adapts: bool,
-        discount: float,
-        import_gain: float,
-    ) -> None:
-        self._arguments = {name: x for name, x in locals().items() if name != "self"}
-        self.observed, self.typical_sales, self.span = observed, typical_sales, span
-        self.parameters = in_money(typical_sales)
-        self.setting = Setting(cell_midpoints(span, nodes), discount, import_gain)
+    observed: Observed
+    typical_sales: float
+    span: tuple[float, float]
+    nodes: int
+    adapts: bool  #: whether the grid may be refined
+    discount: float
+    import_gain: float
+
+    def __post_init__(self) -> None:
+        self.parameters = in_money(self.typical_sales)
+        nodes = cell_midpoints(self.span, self.nodes)
+        self.setting = Setting(nodes, self.discount, self.import_gain)
         self._solved: deque[Problem] = deque(maxlen=4)
         self._last: tuple[bytes, tuple[Pair, Pair]] | None = None
 
-    def again(self, **changes: Any) -> CostsLikelihood:
-        """The same, with no memory of earlier solves."""
-        return CostsLikelihood(**self._arguments | changes)
-
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self.again())
+        return vars(replace(self))
 
     def contributions(self, values: Floats) -> Pair:
         return self._evaluate(values)[0]
@@ -82,8 +152,8 @@ class CostsLikelihood(Likelihood):
     def refined(self, values: Floats) -> CostsLikelihood | None:
         theta, nodes = coordinates(values, self.typical_sales)[0], self.setting.nodes
         coarse = nodes[1] - nodes[0] > WIDEST_SPACING * narrowest_sd(theta, self.span)
-        if self._arguments["adapts"] and coarse and nodes.size < MOST_NODES:
-            return self.again(nodes=nodes_for(theta, self.span))
+        if self.adapts and coarse and self.nodes < MOST_NODES:
+            return replace(self, nodes=nodes_for(theta, self.span))
         return None
 
     def productivity(self, values: Floats) -> Floats:
@@ -99,20 +169,9 @@ class CostsLikelihood(Likelihood):
             tilt = half * (scipy.special.digamma(half + 0.5) - scipy.special.digamma(half)) - 0.5
             height = math.lgamma(half + 0.5) - math.lgamma(half) - math.log(2 * math.pi * half) / 2
             with np.errstate(all="ignore"):  # a search may try any values, and checks what it gets
-                tables = self._solve(theta).tables
-            self._last = (
-                values.tobytes(),
-                self._rows.evaluate(
-                    parameters=theta,
-                    units=units,
-                    student=(height, tilt),
-                    nodes=self.setting.nodes,
-                    log_entry=tables.log_entry,
-                    index=tables.indices,
-                    exit_odds=tables.exit_odds,
-                    density=tables.density,
-                ),
-            )
+                tables = self._solve(theta).derivatives[1]
+            found = self._rows.evaluate(theta, units, (height, tilt), self.setting.nodes, **tables)
+            self._last = values.tobytes(), found
         return self._last[1]
 
     def _solve(self, theta: Floats) -> Problem:
@@ -121,12 +180,12 @@ class CostsLikelihood(Likelihood):
             near = min(self._solved, key=lambda each: np.abs(each.theta - theta) @ _ACTIVE)
             if not (move := (theta - near.theta) * _ACTIVE).any():
                 return near
-            growth = near.tables.value @ move[:WIDTH] / np.maximum(near.value, 1e-300)
+            growth = near.derivatives[0] @ move[:WIDTH] / np.maximum(near.value, 1e-300)
             start = near.value * np.exp(np.clip(growth, -1, 1))
         problem = Problem(theta, self.setting, near, start)
         if not problem.convergence.converged:
             raise EstimationError(problem.convergence.failure("The Bellman equation"))
-        if np.isfinite(problem.tables.value).all():
+        if np.isfinite(problem.derivatives[0]).all():
             self._solved.append(problem)
         return problem
 
@@ -139,3 +198,9 @@ class CostsLikelihood(Likelihood):
         exporting = np.zeros((7, rows.size))  # as in csrc/models/trade/costs.h
         exporting[[0, 5, 6]] = ratio[rows], ratio[rows - 1], 1 - observed.status_before[rows] % 2
         return CostRows(observed.n_plants, *kinds, (observed.plant[rows], exporting))
+
+
+@dataclass(frozen=True)
+class CostsFit(MaximumEstimate):
+    types: TypedMaximum
+    shares: dict[str, Any]  #: the economy's fields that come from the data's totals

@@ -1,23 +1,49 @@
 """``TradeCosts``: importing, exporting and exit, in a form that fits real plants."""
 
+import copy
+import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from firmext.data import Panel, columns
+import numpy as np
+
+from firmext.data import Panel, Sample, columns
+from firmext.disclosure import DOMINANCE, MIN_PLANTS, count_plants
+from firmext.errors import DataError, EstimationError
 from firmext.estimation.checkpoint import Checkpoint
 from firmext.estimation.groups import Groups
+from firmext.estimation.likelihood import MaximumEstimate, maximise
+from firmext.estimation.mixture import maximise_types
 from firmext.estimation.weights import Weights
 from firmext.models.trade.common import TradeModel
 from firmext.models.trade.costs.economy import TradeCostsEconomy
-from firmext.models.trade.costs.estimate import (
+from firmext.models.trade.costs.likelihood import (
     CostsData,
     CostsFit,
+    CostsLikelihood,
     TradeCostsOptions,
-    estimate,
-    estimate_again,
 )
 from firmext.models.trade.costs.parameters import NAMES, VARYING
 from firmext.models.trade.costs.result import TradeCostsResult, build_result
+from firmext.models.trade.observed import TradeData
+from firmext.records import Bools, Floats
+
+#: Ways in which two types may differ: log gaps in ``VARYING``, and then the second type's share.
+_SPLITS = [
+    (3, 1, -1, 0, 0, 0.2),
+    (2, 1, -2, -2, 0, 0.3),
+    (0, 0, -3, 3, 0, 0.5),
+    (3, 0, 0, 0, 0, 0.5),
+    (-3, 1, -1, -1, 0, 0.2),
+    (3, 0, -3, 0, 0, 0.1),
+    (0, 0, 0, 0, -4, 0.5),
+    (0, 0, 0, -3, 3, 0.3),
+    (3, -1, 0, 2, 0, 0.3),
+    (3, 0, 2, 0, 0, 0.5),
+]
+_FEWEST_STARTS, _MOST_STARTS = 3, 16
+_FIRST_NODES = 64
 
 
 class TradeCosts(TradeModel):
@@ -145,22 +171,113 @@ class TradeCosts(TradeModel):
         return CostsData(self._data_of(panel), options)
 
     @classmethod
-    def _estimate(cls, data: Any, options: Any, weights: Weights, start: Any = None) -> CostsFit:
-        if start is None:
-            return estimate(data, options, weights)
-        return estimate_again(data, options, weights, start)
+    def _estimate(cls, data: Any, options: Any, weights: Weights, start: Any = None) -> Any:
+        if (
+            start
+        ):  # a bootstrap draw starts from the whole sample's fit, and stops at 1% of an error
+            drawn = maximise(
+                copy.deepcopy(start.maximum.likelihood),
+                fixed=options.fixed,
+                start=start.maximum.by_name(),
+                weights=weights.by_plant,
+                tol=max(options.tol, 1e-4),
+                max_iter=options.max_iter,
+            )
+            return MaximumEstimate(drawn)
+        shares = _trade_shares(data.data, options)
+        likelihood = CostsLikelihood(
+            data.observed,
+            typical_sales=data.typical_sales,
+            span=data.span,
+            nodes=options.nodes or _FIRST_NODES,
+            adapts=options.nodes is None,
+            discount=options.discount,
+            import_gain=shares["import_gain"],
+        )
+        found = maximise_types(
+            likelihood,
+            dataclasses.replace(options, starts=options.starts or _MOST_STARTS),
+            varying=options.differing,
+            covariates=data.traits,
+            weights=None if weights.equal else weights.by_plant,
+            splits=[dict(zip((*VARYING, "type_share"), each, strict=True)) for each in _SPLITS],
+            enough=None if options.starts else _FEWEST_STARTS,
+        )
+        return CostsFit(found.maximum, found, shares)
 
     @classmethod
     def _fit_simulated(cls, economy: Any, panel: Panel, simulated: Any, options: Any) -> Any:
-        ordered = dict.fromkeys(VARYING + NAMES)
+        by_type = [name for name in VARYING + NAMES if isinstance(getattr(economy, name), tuple)]
         known = {
             "discount": economy.discount,
             "typical_sales": economy.typical_sales,
             "types": len(economy.type_shares),
-            "varying": [name for name in ordered if isinstance(getattr(economy, name), tuple)]
-            or None,
+            "varying": list(dict.fromkeys(by_type)) or None,
         }
-        model = cls(
-            panel, revenue="revenue", exports="exports", imports="imports", materials="materials"
+        names = {name: name for name in ("revenue", "exports", "imports", "materials")}
+        return cls(panel, **names).fit(**known | options)
+
+
+def _trade_shares(data: TradeData, options: TradeCostsOptions) -> dict[str, Any]:
+    """What the totals of all valid rows say of trade. A share of too few plants is NaN."""
+    rows, (revenue, exports, imports) = data.valid, data.trade
+    weights, materials = Weights.of(rows, options.weights).by_row, data.names["materials"]
+    imported = input_share = own_imported = own_share = math.nan
+    if materials:
+        known, importing = rows[materials] > 0, rows[imports] > 0
+        imported, input_share, own_imported, own_share = (
+            _ratio(rows, weights, *pair, among)
+            for among in (
+                known,
+                _undominated(rows, weights, known & importing, (imports, materials, revenue)),
+            )
+            for pair in ((imports, materials), (materials, revenue))
         )
-        return model.fit(**known | options)
+    if own_share > 2:
+        raise DataError(
+            f"{materials} is {own_share:,.0f} times {revenue}. Put both in one money unit."
+        )
+    if data.is_flag(imports):
+        imported = own_imported = math.nan
+    if options.import_gain is None and not own_imported < 1:
+        raise EstimationError(
+            "The gain from importing is assumed, from importers' share of imports in their "
+            "materials. " + _why_not(data, own_imported) + ", or give import_gain=."
+        )
+    exported = _ratio(rows, weights, exports, revenue, weights > 0)
+    return {
+        "import_gain": options.import_gain or -own_share * math.log1p(-own_imported),
+        "materials_share": own_share if own_share > 0 else None,
+        "data_shares": (exported, imported if imported < 1 else math.nan, input_share),
+    }
+
+
+def _ratio(rows: Sample, weights: Floats, top: str, bottom: str, among: Bools) -> float:
+    amounts = [(weights * rows[name])[among] for name in (top, bottom)]
+    if min(count_plants(rows.plant[among], amounts=each)[0] for each in amounts) < MIN_PLANTS:
+        return math.nan
+    return float(amounts[0].sum() / amounts[1].sum())
+
+
+def _undominated(rows: Sample, weights: Floats, among: Bools, names: Sequence[str]) -> Bools:
+    """Without any plant that dominates a total. The gain is shown, so must not be its own."""
+    while among.any():
+        totals = np.array(
+            [np.bincount(rows.plant[among], (weights * rows[n])[among]) for n in names]
+        )
+        giants = (totals > DOMINANCE * totals.sum(axis=1, keepdims=True)).any(axis=0)
+        if not giants.any():
+            break
+        among = among & ~np.isin(rows.plant, np.flatnonzero(giants))
+    return among
+
+
+def _why_not(data: TradeData, share: float) -> str:
+    materials, imports = data.names["materials"], data.names["imports"]
+    if data.is_flag(imports):
+        return f"Here {imports} holds only 0 and 1. Give the value of imports"
+    if materials is None:
+        return "Give the model materials="
+    if math.isnan(share):
+        return "Here it would rest on one or two plants. Widen the sample"
+    return f"Here {imports} exceeds {materials}. Put both in one money unit, with imports included"

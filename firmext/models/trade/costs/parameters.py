@@ -66,6 +66,11 @@ _LOGGED = np.array([each.scale == "log" for each in PARAMETERS])
 _IN_MONEY = np.isin(NAMES, MONEY)
 
 
+def untyped(name: object) -> str:
+    """A parameter's own name, without its type."""
+    return str(name).partition("[")[0]
+
+
 def in_money(typical_sales: float) -> Parameters:
     """The parameters, with their starts and bounds in the data's money."""
 

@@ -2,30 +2,34 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, field
+from dataclasses import field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from firmext.errors import Diagnostic
+from firmext.estimation.covariance import Covariance
 from firmext.estimation.display import Statistic, stated
 from firmext.estimation.likelihood import Maximum
-from firmext.estimation.mixture import by_plant_and_type
+from firmext.estimation.mixture import Mixture, by_plant_and_type
 from firmext.estimation.model import Inference
-from firmext.estimation.parameters import SCALES
+from firmext.estimation.two_step import derived_in_logs
 from firmext.kernels.runtime import serial_blas
-from firmext.models.trade import comparison
-from firmext.models.trade.common import TradeResult, table_fields
+from firmext.models.trade.common import TradeResult
 from firmext.models.trade.costs.economy import TradeCostsEconomy, passing_noise
-from firmext.models.trade.costs.estimate import CostsData, CostsFit, TradeCostsOptions
-from firmext.models.trade.costs.industry import CostsIndustry, TradeCostsSolution
-from firmext.models.trade.costs.parameters import NAMES
-from firmext.models.trade.describe import describe, observed_transitions, status_table
+from firmext.models.trade.costs.industry import CostsIndustry
+from firmext.models.trade.costs.likelihood import (
+    CostsData,
+    CostsFit,
+    CostsLikelihood,
+    TradeCostsOptions,
+)
+from firmext.models.trade.costs.parameters import IDLE, untyped
 from firmext.models.trade.observed import Observed
-from firmext.records import PLANT_DATA, Floats
+from firmext.models.trade.report import Fitted, Report, status_tables
+from firmext.models.trade.solution import TradeSolution
+from firmext.records import PLANT_DATA
 
 _LOOSE = 5.0  # an error, on the log or logit scale, beyond which an estimate says nothing
 _FEW = 50  # plants to which something happens
@@ -59,7 +63,6 @@ _CAPTIONS = {
     "stationary equilibrium. Starters pay far less than the median draw, since they wait for a low "
     "one. Errors: delta method, in logs.",
     "equilibrium": "The fitted economy's stationary equilibrium.",
-    "selection": "Mean productivity in the fitted economy, relative to candidates for entry.",
     "types": "The maximum likelihood with each number of hidden types.",
     "fit_transitions": "Changes of status and exit, in the data and in panels simulated from its "
     "first plants.",
@@ -116,28 +119,20 @@ class TradeCostsResult(TradeResult):
 
     @cached_property
     def _derived(self) -> pd.DataFrame:
-        def logs(industry: CostsIndustry) -> Floats:
-            return np.log(np.fmax([industry.entry_value, *industry.costs_paid().values()], 1e-300))
+        economy = self.economy
+        grid = economy._grid(economy)
 
-        errors = self.std_errors.to_numpy()
-        moving = [at for at in np.flatnonzero(errors > 0) if "," not in self.names[at]]
-        with serial_blas, np.errstate(invalid="ignore", over="ignore"):
-            base = self.economy._industry()
-            centre, jacobian = logs(base), np.zeros((5, len(moving)))
-            for column, at in enumerate(moving):
-                name, value = self.names[at], self.estimates[at]
-                step = min(
-                    1e-3 * errors[at],
-                    1e-4 * SCALES[self.scales.get(name, "linear")].derivative(value),
-                )
-                moved = self.economy._with({name: value + step})._industry(near=base)
-                jacobian[:, column] = (logs(moved) - centre) / step
-            variance = np.diag(jacobian @ self.covariance[np.ix_(moving, moving)] @ jacobian.T)
-            error = np.sqrt(np.where(variance > 0, variance, np.nan))
-            reach = error * scipy.special.stdtrit(self._degrees().min(), 0.975)
-            cells = np.exp(centre) * [np.ones(5), error, np.exp(-reach), np.exp(reach)]
-        index = pd.Index(["entry_cost", *base.costs_paid()], name="quantity")
-        return pd.DataFrame(cells.T, index, ["estimate", "std_error", "lower", "upper"])
+        def amounts(changes: dict[str, float]) -> pd.Series:
+            industry = economy._with(changes)._industry(grid, near=base)
+            return pd.Series({"entry_cost": industry.entry_value, **industry.costs_paid()})
+
+        covariance = Covariance(self.covariance, self.cov_type, self._degrees().min())
+        with serial_blas:
+            base = economy._industry(grid)
+            table = derived_in_logs(
+                amounts, self.params.to_dict(), covariance, self.scales, _matters
+            )
+        return table.rename_axis("quantity")
 
     def _statistics(self) -> dict[str, object]:
         economy = self.economy
@@ -156,80 +151,64 @@ class TradeCostsResult(TradeResult):
 
     def _drawn_economy(self, generator: np.random.Generator) -> TradeCostsEconomy:
         drawn = self._drawn_estimates(generator)
-        return self.economy._with({name: x for name, x in drawn.items() if "," not in name})
+        return self.economy._with({name: x for name, x in drawn.items() if _matters(name)})
+
+
+def _matters(name: str) -> bool:
+    """Whether an estimate moves the fitted economy. A trait's effect on the types does not."""
+    return "," not in name and untyped(name) not in IDLE
 
 
 def build_result(
     data: CostsData, fit: CostsFit, options: TradeCostsOptions, inference: Inference
 ) -> TradeCostsResult:
-    maximum, observed, one = fit.maximum, data.observed, fit.one_type
-    assert fit.types is not None
-    by_type, (prior, posterior) = fit.types.by_type.values, fit.types.probabilities
-    varying = options.differing if options.types > 1 else ()
-    fields: dict[str, Any] = {
-        name: each if name in varying else each[0]
-        for name, each in zip(NAMES, by_type.T, strict=True)
-    }
+    maximum, observed, by_type = fit.maximum, data.observed, fit.types.by_type
+    found = maximum.likelihood
+    one = found.likelihood if isinstance(found, Mixture) else found
+    assert isinstance(one, CostsLikelihood)
     economy = TradeCostsEconomy(
-        **fields | asdict(fit.shares),
-        type_shares=fit.types.by_type.shares.tolist(),
+        **by_type.fields | fit.shares,
         discount=options.discount,
         typical_sales=data.typical_sales,
         span=data.span,
-        nodes=one.setting.nodes.size,
+        nodes=one.nodes,
+        caveats=tuple(_search_warnings(maximum, inference, observed)),
     )
-    levels = np.array([one.productivity(each) for each in by_type])
-    fitted = comparison.Fitted(levels, prior.T[:, observed.plant], posterior.T[:, observed.plant])
-    tables: dict[str, Any] = {"types": fit.types.comparison} if options.types > 1 else {}
-    caveats, warnings = _search_warnings(maximum, inference, observed), data.data.warnings()
-    counted, refusal, convergence = {}, None, {"likelihood": maximum.convergence}
+    prior, posterior = fit.types.probabilities
+    levels = np.array([one.productivity(each) for each in by_type.values])
+    fitted = Fitted(levels, prior.T[:, observed.plant], posterior.T[:, observed.plant])
+    report = Report(data.data, fitted, options, inference)
+    convergence = {"likelihood": maximum.convergence}
+    source = "is as given" if options.import_gain else "comes from importers' share of imports"
+    report.notes.append(
+        f"The gain from importing is an assumption, and {source}. The likelihood hardly depends on "
+        "it, but the gains from trade do: vary import_gain=."
+    )
+    if options.types > 1:
+        report.tables["types"] = fit.types.comparison
     if maximum.convergence.converged:
-        industry, weights = economy._industry(), inference.weights.by_row
-        solved, dynamics = TradeCostsSolution(industry).tables(), industry.dynamics()
+        industry = economy._industry(one.setting.nodes)
+        solved, dynamics = TradeSolution(industry).tables(), industry.dynamics()
         solved["equilibrium"] = solved["equilibrium"].drop(["entry_cost", *industry.costs_paid()])
-        tables = {name: solved[name] for name in ("equilibrium", "selection")} | tables
-        copies = comparison.Copies(observed, weights, fitted, dynamics, options.seed)
-        check = comparison.check_fit(observed, weights, copies, _ADVICE)
-        economy = economy.replace(growth_autocorrelation=comparison.growth_reversal(check))
-        simulated = _simulated_tables(copies)
-        counted = {
-            "fit_check": (check.table, check.plants_behind),
-            **comparison.beside_the_data(observed, weights, fitted.mean_productivity, simulated),
-            "fit_by_productivity": comparison.by_productivity(observed, weights, fitted, dynamics),
-        }
-        caveats, refusal = caveats + check.warnings, data.data.refusal()
-        refusal = refusal or check.refusal(options.misfit) or _ceiling_refusal(industry, options)
-        warnings = economy._warnings(industry) + warnings
-        convergence["Bellman"] = industry.convergence
-    return inference.result(
+        report.tables = {n: solved[n] for n in ("equilibrium", "selection")} | report.tables
+        copies, productivity = report.test(dynamics, _ADVICE)
+        simulated = status_tables(copies, productivity, np.ones(productivity.size))
+        report.beside_the_data({name: table for name, (table, _) in simulated.items()})
+        report.by_productivity(dynamics)
+        report.warnings += economy._warnings(industry)
+        report.notes += passing_noise(reversal := report.growth_reversal)
+        refusal, convergence["Bellman"] = _ceiling_refusal(industry, options), industry.convergence
+        economy = economy.replace(growth_autocorrelation=reversal, refusal=refusal)
+    return report.result(
         TradeCostsResult,
+        maximum,
+        economy,
         title="The costs of exporting and importing",
-        names=maximum.names,
-        scales=maximum.likelihood.parameters.scales,
-        loglik=maximum.loglik,
         convergence=convergence,
-        warnings=caveats + warnings,
-        notes=(*_notes(options), *passing_noise(economy.growth_autocorrelation), *maximum.notes()),
-        economy=economy.replace(caveats=caveats, refusal=refusal),
-        description=describe(data.data),
-        at_bound=tuple(maximum.at_bound),
-        barely_identified=tuple(maximum.barely_identified),
+        scales=maximum.likelihood.parameters.scales,
         nodes=economy.nodes,
-        productivity=data.sample.on_frame(fitted.mean_productivity, "productivity"),
         type_probabilities=by_plant_and_type(data.sample, posterior),
-        **data.data.counts(),
-        **table_fields(tables, counted),
     )
-
-
-def _simulated_tables(copies: comparison.Copies) -> dict[str, pd.DataFrame]:
-    panel, weights = copies.observed, np.ones(copies.copy.size)
-    return {
-        "transitions": observed_transitions(panel, weights)[0],
-        "by_status": status_table(
-            *comparison.totals_by_status(panel, weights, copies.productivity)
-        ),
-    }
 
 
 def _ceiling_refusal(industry: CostsIndustry, options: TradeCostsOptions) -> str | None:
@@ -245,18 +224,10 @@ def _ceiling_refusal(industry: CostsIndustry, options: TradeCostsOptions) -> str
 
 def _search_warnings(maximum: Maximum, inference: Inference, observed: Observed) -> list[str]:
     """Costs span orders of magnitude, so one is called loose only if its error does too."""
-    errors = np.sqrt(np.abs(np.diag(inference.covariance.matrix)))
-    loose = {
-        each.name
-        for each, value, error in zip(
-            maximum.likelihood.parameters, maximum.values, errors, strict=True
-        )
-        if not error < _LOOSE * each.derivative(value)
-    }
-    converged = maximum.convergence.converged
-    maximum.barely_identified = [
-        name for name in maximum.free_of_bounds if converged and name in loose
-    ]
+    errors, converged = inference.covariance.errors, maximum.convergence.converged
+    estimates = zip(maximum.likelihood.parameters, maximum.values, errors, strict=True)
+    loose = {each.name for each, x, error in estimates if not error < _LOOSE * each.derivative(x)}
+    maximum.barely_identified = [n for n in maximum.free_of_bounds if converged and n in loose]
     found = maximum.warnings(f"{_scarcity(observed)}Hold one with fixed=, or try fewer types.")
     optima = np.array(maximum.optima)
     if converged and optima.size > 3 and np.sum(optima > maximum.loglik - 0.05) == 1:
@@ -287,14 +258,3 @@ def _scarcity(observed: Observed) -> str:
         f"The sample is too small for so many parameters: fewer than {_FEW} of its "
         f"{observed.n_plants:,} plants {listed}. Pool it with a similar industry if you can. "
     )
-
-
-def _notes(options: TradeCostsOptions) -> list[str]:
-    source = "is as given" if options.import_gain else "comes from importers' share of imports"
-    notes = [
-        f"The gain from importing is an assumption, and {source}. The likelihood hardly depends on "
-        "it, but the gains from trade do: vary import_gain=."
-    ]
-    if options.fixed:
-        notes.append(f"Held fixed, so without a standard error: {', '.join(options.fixed)}.")
-    return notes

@@ -46,7 +46,7 @@ def likelihood_of(panel, economy):
         model(panel)._data.observed,
         typical_sales=economy.typical_sales,
         span=economy.span,
-        nodes=economy._node_count(),
+        nodes=economy._grid(economy).size,
         adapts=False,
         discount=economy.discount,
         import_gain=economy.import_gain,

@@ -32,7 +32,8 @@ def test_the_parameters_and_welfare_are_recovered():
 
 def test_what_plants_pay_has_the_error_that_draws_give_it():
     result, generator = fitted(), np.random.default_rng(0)
-    drawn = [result._drawn_economy(generator)._industry().costs_paid() for _ in range(150)]
+    economies = [result._drawn_economy(generator) for _ in range(150)]
+    drawn = [each._industry(each._grid(each)).costs_paid() for each in economies]
     table = result.tables()["derived"].drop("entry_cost")
     assert_allclose(table["std_error"] / table["estimate"], np.log(pd.DataFrame(drawn)).std(), 0.2)
 
