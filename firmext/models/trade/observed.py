@@ -38,6 +38,8 @@ _ROUNDING = 1e-6  # relative: single precision, in which Stata stores numbers, h
 _FEW_GAPS = 10
 #: Exports above revenue are stray rows up to this count, or this share of exporters' rows.
 _STRAY_ROWS, _STRAY_SHARE = 10, 0.2
+#: A part is in another unit than its whole if a year has so many plants, all below this share.
+_UNIT_PLANTS, _UNIT_SHARE = 8, 0.005
 
 
 @dataclass(frozen=True)
@@ -170,6 +172,7 @@ class TradeData:
                 f"exports, and a fit without them would miss the largest exporters. {_LEVELS} If "
                 f"{revenue} is sales at home, add exports to it."
             )
+        self.check_one_unit(exports, revenue)
         if jump:
             same = np.diff(self.valid.plant) == 0
             near = same & (np.abs(np.diff(np.log(self.valid[revenue]))) < math.log(jump))
@@ -218,6 +221,20 @@ class TradeData:
         if flags := self.refusal():
             found.append(Diagnostic("exports_are_flags", flags))
         return found
+
+    def check_one_unit(self, part: str, whole: str) -> None:
+        """Refuse a part that is tiny in every plant that has any, as thousands are of units."""
+        rows = self.valid
+        some = (rows[part] > 0) & (rows[whole] > 0)
+        years, counts = np.unique(rows.year[some], return_counts=True)
+        sizeable = rows.year[some & (rows[part] >= _UNIT_SHARE * rows[whole])]
+        tiny = years[(counts >= _UNIT_PLANTS) & ~np.isin(years, sizeable)]
+        if tiny.size and not self.is_flag(part):
+            raise DataError(
+                f"In {rows.calendar.labels(tiny)[0]}, {part} is under {_UNIT_SHARE:.1%} of {whole} "
+                "in every plant that has any, so it seems to be a share, or in thousands or "
+                "another currency. Put both in one money unit."
+            )
 
     def is_flag(self, name: str) -> bool:
         amounts = self.valid[name][self.valid[name] > 0]

@@ -78,6 +78,11 @@ def test_data_that_identify_nothing(change, message):
         model(change(frame)).fit()
 
 
+def test_exports_in_too_large_a_unit_are_refused():
+    with pytest.raises(fx.DataError, match=r"exports is under 0\.5% of revenue.*one money unit"):
+        model(simulated(1500).frame.eval("exports = exports / 1000"))
+
+
 def test_no_usable_row():
     with pytest.raises(fx.DataError, match=r"exports is above revenue: 6 rows.*one money unit"):
         model(THREE.assign(exports=100))

@@ -233,10 +233,12 @@ def _trade_shares(data: TradeData, options: TradeCostsOptions) -> dict[str, Any]
             )
             for pair in ((imports, materials), (materials, revenue))
         )
-    if own_share > 2:
-        raise DataError(
-            f"{materials} is {own_share:,.0f} times {revenue}. Put both in one money unit."
-        )
+        if own_share > 2:
+            raise DataError(
+                f"{materials} is {own_share:,.0f} times {revenue}. Put both in one money unit."
+            )
+        data.check_one_unit(imports, materials)
+        data.check_one_unit(materials, revenue)
     if data.is_flag(imports):
         imported = own_imported = math.nan
     if options.import_gain is None and not own_imported < 1:

@@ -191,6 +191,10 @@ def test_a_small_sector_says_so_and_an_economy_at_its_ceiling_gives_no_welfare(r
         ("materials = materials * (plant < 3)", {}, {}, fx.EstimationError, "one or two plants"),
         ("imports = 1 * (imports > 0)", {}, {}, fx.EstimationError, "holds only 0 and 1"),
         ("materials = 1000 * materials", {}, {}, fx.DataError, "500 times revenue"),
+        ("exports = exports / 1000", {}, {}, fx.DataError, "In 1990, exports is under 0.5% of"),
+        ("exports = exports / 1000 ** (year > 1993)", {}, {}, fx.DataError, "In 1994, exports"),
+        ("imports = imports / 1000", {}, {}, fx.DataError, "imports is under 0.5% of materials"),
+        ("materials = materials / 1000", {}, {}, fx.DataError, "materials is under 0.5% of"),
         ("exports = 0", {}, {}, fx.EstimationError, "No plant exports"),
         (
             "age = 1 / (plant - 5)",
