@@ -92,6 +92,18 @@ def count_plants(
     return counts
 
 
+def behind_estimates(plants: Ints) -> dict[str, Ints]:
+    """A result's ``plants_behind``, from each estimate's count: zero if it describes no plants.
+
+    An estimate's covariances with the others would give it away, so they go with it.
+    """
+    if not plants.any():
+        return {}
+    ranked = np.where(plants > 0, plants, plants.max())
+    by_pair = np.minimum.outer(ranked, ranked) * (np.add.outer(plants, plants) > 0)
+    return {"estimates": plants, "draws": plants, "covariance": by_pair}
+
+
 def with_complement(plants: Ints) -> Ints:
     """Counts for cells whose total is shown too, along the last axis.
 

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Protocol, TypeVar
 import numpy as np
 
 from firmext.data import Panel, Sample
-from firmext.disclosure import count_plants
+from firmext.disclosure import behind_estimates, count_plants
 from firmext.errors import NOT_CONVERGED, Diagnostic, announce, code_of
 from firmext.estimation import progress
 from firmext.estimation.convergence import Convergence, require_converged, unconverged
@@ -23,7 +23,7 @@ from firmext.estimation.resampling import Draws, replicate
 from firmext.estimation.result import Result
 from firmext.estimation.weights import Weights
 from firmext.kernels.runtime import serial_blas
-from firmext.records import Floats
+from firmext.records import Floats, Ints
 
 R = TypeVar("R", bound=Result)
 
@@ -65,9 +65,18 @@ class Inference:
     confidential: bool = True
 
     def result(
-        self, kind: type[R], *, names: Sequence[str], warnings: Sequence[str] = (), **own: Any
+        self,
+        kind: type[R],
+        *,
+        names: Sequence[str],
+        warnings: Sequence[str] = (),
+        plants: Ints | None = None,
+        **own: Any,
     ) -> R:
-        """Build a result. ``own`` has the model's fields, and any shared one that it sets."""
+        """Build a result. ``own`` has the model's fields, and any shared one that it sets.
+
+        ``plants`` are those behind each estimate, where more than dummies may rest on few.
+        """
         size, fixed = len(names), self.specification["fit"].get("fixed") or {}
         free = np.array([name not in fixed for name in names], dtype=bool)
         degrees = self.covariance.degrees
@@ -85,26 +94,24 @@ class Inference:
         }
         if self.confidential:
             shared["sample_plants"] = self.sample.n_plants
-            own["plants_behind"] = self._behind_dummies(names) | own.get("plants_behind", {})
+            behind = behind_estimates(self._behind_dummies(names) if plants is None else plants)
+            own["plants_behind"] = behind | own.get("plants_behind", {})
         if "data_hash" not in own:
             shared["data_hash"] = self.sample.data_hash()
         return kind(names=tuple(names), warnings=(*warnings, *self._warnings()), **shared | own)
 
-    def _behind_dummies(self, names: Sequence[str]) -> dict[str, Any]:
+    def _behind_dummies(self, names: Sequence[str]) -> Ints:
         """The coefficient of a period, or of a factor's level, describes the plants in it."""
-        if not any("=" in name for name in names):
-            return {}
-        periods, counts = np.unique(self.sample.year, return_counts=True)
-        labels = (
-            f"{self.sample.panel.time}={each}" for each in self.sample.calendar.labels(periods)
-        )
-        plants = dict(zip(labels, counts, strict=True))
+        plants, prefix = dict[str, int](), f"{self.sample.panel.time}="
+        if any(name.startswith(prefix) for name in names):
+            periods, counts = np.unique(self.sample.year, return_counts=True)
+            labels = (f"{prefix}{each}" for each in self.sample.calendar.labels(periods))
+            plants.update(zip(labels, counts, strict=True))
         for argument, levels in self.sample.levels.items():
             known = ~np.isnan(codes := self.sample[argument])
             counts = count_plants(self.sample.plant[known], codes[known], size=len(levels))
             plants.update(zip(levels, counts, strict=True))
-        behind = np.array([plants.get(name, 0) for name in names])
-        return dict.fromkeys(("estimates", "covariance", "draws"), behind) if behind.any() else {}
+        return np.array([plants.get(name, 0) for name in names], dtype=np.intp)
 
     def _warnings(self) -> list[str]:
         found = self.draws.warnings() if self.draws else []

@@ -197,3 +197,21 @@ def test_progress_shows_in_a_terminal_once_work_is_long(monkeypatch):
             time.sleep(0.01 * ("step 3" not in terminal.getvalue()))
     assert "Fitting: 00:0" in terminal.getvalue()
     assert "step 3" in terminal.getvalue()
+
+
+@pytest.mark.parametrize("rare", ["town[withheld 1]", "year=2"])
+def test_a_dummy_of_two_plants_is_withheld_with_all_its_covariances(rare):
+    class Dummies(Poisson):
+        def _prepare(self, panel, options):
+            return PoissonLikelihood(select(panel, ["count", "x", "town"], factors=["town"]))
+
+        def _report(self, data, estimate, options, inference):
+            return inference.result(fx.Result, title="Dummies", names=["constant", rare])
+
+    plant, year = np.append(np.arange(80) // 2, [0, 1]), np.append(np.arange(80) % 2, [2, 2])
+    x, counts = np.random.default_rng(0).poisson(2, size=(2, 82))
+    town = np.where(plant < 2, "Mitu", "Cali")
+    frame = pd.DataFrame({"plant": plant, "year": year, "town": town, "x": x, "count": counts})
+    result = Dummies(fx.Panel(frame, entity="plant", time="year")).fit(bootstrap=5)
+    assert result.params.isna().tolist() == np.isnan(result.draws).all(axis=0).tolist() == [0, 1]
+    assert_array_equal(np.isnan(result.covariance), [[0, 1], [1, 1]])
