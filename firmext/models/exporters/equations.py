@@ -98,7 +98,7 @@ class Valuation:
         variables, inputs = self._variables, self._inputs
         if variables.markups is not None:
             inputs = self._index(self.cost_shares / variables.relative_markup)
-        return np.log(variables.revenue) - inputs - variables.capital
+        return variables.log_revenue - inputs - variables.capital
 
     def prices(self) -> Floats:
         """Each row's revenue over its output at the home price, times any relative home markup."""
@@ -108,7 +108,7 @@ class Valuation:
     def home(self) -> Equation:
         """Equation 47, for each of the plant's products."""
         variables, share = self._variables, self.log_home_share
-        revenue, markup = np.log(variables.home) - variables.products, variables.known_markup
+        revenue, markup = variables.log_home - variables.products, variables.known_markup
         outcome = variables.relative_markup * revenue - self._inputs
         return Equation(
             outcome=outcome - share / markup if markup else outcome,
@@ -135,7 +135,7 @@ class Valuation:
 
 def naive_equations(variables: Variables, index: InputIndex) -> dict[str, Equation]:
     """The equations of total revenue, as if every sale were made at home."""
-    revenue, shares = np.log(variables.revenue), variables.costs / variables.revenue
+    revenue, shares = variables.log_revenue, variables.revenue_shares
     inputs = dict(zip(variables.roles.inputs, variables.inputs, strict=True))
     net = revenue - index(shares)
     return {

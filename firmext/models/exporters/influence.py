@@ -74,8 +74,7 @@ class Influence:
         moves = {"corrected": corrected, "measured": self._by_ratios(Valuation.measured) + indexed}
         for name, equation in naive_equations(variables, estimate.index).items():
             if name in estimate.naive:
-                shares = variables.costs / variables.revenue
-                outcome = [] if equation.linear else self._of_index(shares)[1]
+                outcome = [] if equation.linear else self._of_index(variables.revenue_shares)[1]
                 moves[name] = self._equation(equation, estimate.naive[name], outcome)[2]
         statuses = years.net(np.array(list(variables.status.values())), weights)
         contrasts, premia, paths = estimate.contrasts(), [], []

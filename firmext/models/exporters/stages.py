@@ -192,9 +192,10 @@ class Stages:
         productivity's innovation. That leaves the shock out, so is more precise.
         """
         n_fixed = len(inputs) - len(share_slope)
-        fixed = np.array([centred(values) for values in inputs[:n_fixed]])
+        deviations = [centred(values) for values in inputs]
+        fixed = np.array(deviations[:n_fixed])
         origin = np.append(_kernels.solve(fixed @ fixed.T, fixed @ polynomial)[0], share_slope)
-        law, tol = self._law(outcome, polynomial, inputs, origin), self._options.tol / 100
+        law, tol = self._law(outcome, polynomial, deviations, origin), self._options.tol / 100
 
         def scan(slopes: Floats) -> tuple[Floats, Floats]:
             points = np.column_stack([SCAN, np.tile(slopes[1:], (SCAN.size, 1))])
@@ -230,16 +231,15 @@ class Stages:
     def _law(
         self, outcome: Floats, polynomial: Floats, inputs: list[Floats], origin: Floats
     ) -> _kernels.Law:
-        """The law of motion. Its kernel measures trials from ``origin``, a first guess."""
+        """The law of motion, for centred inputs. Its kernel measures trials from ``origin``."""
         degree, n_survival = self._options.law_degree, len(self.past_survival)
-        now, before = self.now, self.before
-        columns = [polynomial - _combined(origin, inputs), *inputs]
-        current = [centred(values.take(now)) for values in (*columns, outcome - polynomial)]
+        columns = [centred(polynomial) - _combined(origin, inputs), *inputs]
+        current = [values.take(self.now) for values in (*columns, centred(outcome - polynomial))]
         law = _kernels.Law(
             layout(n_survival + len(columns), degree, 2 * len(columns)),
             layout(n_survival + 1, degree, 0),
             self.past_survival,
-            [centred(values.take(before)) for values in columns],
+            [values.take(self.before) for values in columns],
             [*current, *current[1:-1]],  # the inputs are their own instruments
             self.pair_weights,
             self.bounds,

@@ -49,7 +49,7 @@ class Estimator:
         the others is Gauss-Newton's step.
         """
         value, shares = self.accounts.at_home_prices(ratios[:, None])
-        return [*shares[self.free], np.log(value / self.accounts.costs.sum(axis=0))]
+        return [*shares[self.free], np.log(value / self.accounts.total_cost)]
 
     def ratios_from_costs(self, weights: Floats, start: Floats) -> tuple[Floats, Convergence]:
         """The ratios at which variable cost is most nearly proportional to output's value."""

@@ -64,6 +64,7 @@ class Accounts:
         self.revenue = sample[roles.revenue][order]
         self.exports = np.array([sample[name][order] for name in roles.exports])
         self.costs = np.array([sample[name][order] for name in roles.costs])
+        self.total_cost = self.costs.sum(axis=0)
         self.home = self.revenue - self.exports.sum(axis=0)
         #: Whether each row sells at home, and then in each export market.
         self.selling = np.vstack([self.home, self.exports]) > 0
@@ -85,6 +86,8 @@ class Variables(Accounts):
         super().__init__(sample, wide, roles)
         self.roles, order = roles, self.order
         column = {name: values[order] for name, values in sample.values.items()}
+        self.log_revenue, self.log_home = np.log(self.revenue), np.log(self.home)
+        self.revenue_shares = self.costs / self.revenue
         self.inputs = np.array([column[name] for name in roles.inputs])
         self.capital = column[roles.capital]
         #: The fixed inputs after the first, per unit of capital.
@@ -247,8 +250,8 @@ def _require_identification(variables: Variables) -> None:
                 f"The status {name!r} is the same for every plant in a year, over {usable}, so its "
                 "effect is not identified. It needs plants of both kinds. Leave it out."
             )
-    for quantity, costs in zip(roles.inputs, variables.costs, strict=True):
-        if np.median(costs / variables.revenue) > 2:
+    for quantity, shares in zip(roles.inputs, variables.revenue_shares, strict=True):
+        if np.median(shares) > 2:
             raise DataError(
                 f"In most of {usable}, {roles.inputs[quantity]!r} is over twice {roles.revenue!r}. "
                 "Give it in the units of revenue."
