@@ -71,6 +71,7 @@ class Estimate:
     loglik: float
     convergence: dict[str, Convergence]
     maximum: Maximum  #: of the likelihood that gives the errors, if one does
+    root: dict[str, float]  #: of ``scores``: the estimates, or their limit if they are simulated
 
     def __init__(self, problem: Any, weights: Floats) -> None:
         self.problem, self.observed, self.weights = problem, problem.observed, weights
@@ -98,7 +99,7 @@ class Estimate:
         def newton_step(values: dict[str, float]) -> Floats:
             return self.bread @ (self.weights @ self.scores(problem.known | values))
 
-        errors = YearlyErrors(law.covariance, law.response(self.by_name, free, newton_step))
+        errors = YearlyErrors(law.covariance, law.response(self.root, free, newton_step))
         if not problem.options.year_shocks:
             return errors
         own, by_year = self.year_scores()

@@ -14,17 +14,21 @@ year.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from firmext.estimation.convergence import Convergence
 from firmext.models.sunk_cost import _kernels
 from firmext.models.sunk_cost import structure as at
-from firmext.models.sunk_cost.grids import Grid
+from firmext.models.sunk_cost.grids import Grid, GridPlan
 from firmext.models.sunk_cost.solver import fixed_point
 from firmext.models.sunk_cost.structure import Structure
 from firmext.records import Floats
+
+_COARSEST = 1024  # a random grid with more points starts from one with a quarter of them
 
 
 def weight_derivatives(
@@ -40,7 +44,7 @@ def weight_derivatives(
 
 
 class ValueFunction:
-    """The solution on a grid. It starts from ``near``, an earlier one.
+    """The solution on a grid. It starts from ``near``, an earlier one, or from a ``gain``.
 
     With a ``horizon`` the plant looks only that many years ahead. Rows of derivatives are in the
     order of the kernels' scores, from the level to the entry shock's deviation.
@@ -53,6 +57,7 @@ class ValueFunction:
         *,
         tol: float = 1e-11,
         near: ValueFunction | None = None,
+        gain: Floats | None = None,
         horizon: int | None = None,
     ) -> None:
         self.structure, self.grid, self._tol = structure, grid, tol
@@ -64,6 +69,8 @@ class ValueFunction:
         self.profit = np.exp(np.minimum(structure.profit_level + self._loadings @ grid.states, 200))
         if near is not None and near.profit.size == self.profit.size:
             self._known = near._guesses(structure)
+        if gain is not None:
+            self._known["value"] = _kernels.incumbency(structure.costs, self.profit, gain)[0]
         #: W, the value of incumbency.
         self.value = self._known["value"] = self._solve(horizon)
         self.gain = grid.sweep(self.value)
@@ -175,3 +182,13 @@ class ValueFunction:
             if (derivatives := guesses.get(f"{name} derivatives")) is not None:
                 guesses[name] = guesses[name] + np.subtract(now, then) @ derivatives
         return guesses
+
+
+def solve_bellman(
+    s: Structure, plan: GridPlan, tol: float = 1e-11, **options: Any
+) -> ValueFunction:
+    grid, gain = plan.build(s.persistences), None
+    if plan.kind == "random" and plan.points > _COARSEST:
+        coarse = solve_bellman(s, replace(plan, points=plan.points // 4), max(tol, 1e-4))
+        gain = np.ascontiguousarray(coarse.grid.at(coarse.value, grid.states))
+    return ValueFunction(s, grid, tol=tol, gain=gain, **options)

@@ -10,7 +10,7 @@ import pandas as pd
 from firmext import checks
 from firmext.errors import SpecificationError
 from firmext.kernels.runtime import serial_blas
-from firmext.models.sunk_cost.bellman import ValueFunction
+from firmext.models.sunk_cost.bellman import ValueFunction, solve_bellman
 from firmext.models.sunk_cost.counterfactual import ExportEconomy, World, autoregression, carry
 from firmext.models.sunk_cost.grids import GridPlan
 from firmext.models.sunk_cost.population import INITIAL_AXES
@@ -104,8 +104,7 @@ class SunkCostEconomy(ExportEconomy):
         horizon = None if horizon is None else checks.whole("horizon", horizon, least=0)
         plan, tol = self._plan(), checks.positive("tol", tol)
         with serial_blas:
-            grid = plan.build(self._types()[0].persistences)
-            solved = [ValueFunction(s, grid, tol=tol, horizon=horizon) for s in self._types()]
+            solved = [solve_bellman(s, plan, tol, horizon=horizon) for s in self._types()]
         return SunkCostSolution(solved, self.type_shares)
 
     def _plan(self) -> GridPlan:
@@ -117,8 +116,8 @@ class SunkCostEconomy(ExportEconomy):
 
     def _solution(self, s: Structure, weakness: Floats, solved: dict[Any, Any]) -> ValueFunction:
         if s not in solved:
-            grid = self._plan().covering(weakness).build(s.persistences)
-            solved[s] = ValueFunction(s, grid, near=next(reversed(solved.values()), None))
+            near = next(reversed(solved.values()), None)
+            solved[s] = solve_bellman(s, self._plan().covering(weakness), near=near)
         return solved[s]
 
     def _simulated(

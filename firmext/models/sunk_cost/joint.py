@@ -114,20 +114,20 @@ class Joint(SunkCostEstimate):
         if swapped := found.convergence.converged and in_order(found.by_name(), options.fixed):
             found = self._maximise(swapped)
         assert isinstance(found.likelihood, JointLikelihood)
-        self.maximum, self._nodes = found, found.likelihood.nodes
+        self.maximum, self.root, self._nodes = found, found.by_name(), found.likelihood.nodes
         self.convergence = {"search": self._judge(found)}
         if stopped and not self.converged and not self.on_ridge:
             self.warnings = [_out_of_work(found.by_name())]
         self._note_accuracy(found.likelihood.gap)
         if options.integration == "simulation" and self.converged:
-            found = self._simulate(found)  # the errors stay those of its limit, the quadrature
+            found = self._simulate(found)
         self.by_name, self.loglik = found.by_name(), found.loglik
 
     def scores(self, values: Mapping[str, float]) -> Floats:
         return self._quadrature.contributions(values, self._nodes)[1]
 
     def year_scores(self) -> tuple[Floats, Floats]:
-        return self._quadrature.year_scores(self.named | self.maximum.by_name(), self._nodes)
+        return self._quadrature.year_scores(self.problem.known | self.root, self._nodes)
 
     @property
     def choice_loglik(self) -> float:

@@ -20,7 +20,7 @@ from firmext.records import Floats, Ints
 REACH = 4.6  #: of the nodes at first, in stationary standard deviations
 INEXACT, EXACT = 1e-7, 1e-11  #: tolerances for the plants' problem
 _MOST_NODES = 200_000  # in a plane
-_AT_ONCE = 400_000  # probabilities of nodes
+_AT_ONCE = 2_000_000  # probabilities of nodes
 _FEWEST_SHARING = 12  # histories: a run with its scores costs about as much as their years would
 _MOST_RUNS = 32  # of each length
 _TINY = 1e-100  # as FX_TINY in choice.h

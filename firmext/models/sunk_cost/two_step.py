@@ -179,7 +179,7 @@ class TwoStep(SunkCostEstimate):
         costs = Parameters(cost_parameters(observed.typical_profit, start)).starting_at(start)
         found = problem.maximise(LikelihoodOf(contributions, costs), weights)
         values |= found.by_name()
-        self.by_name = {name: values[name] for name in (*first.means, *COMPONENTS, *COSTS)}
+        self.by_name = self.root = {n: values[n] for n in (*first.means, *COMPONENTS, *COSTS)}
         self.loglik, self.warnings, self.convergence = found.loglik, [_INCONSISTENT], {}
         held = {*problem.options.fixed, *found.at_bound}
         for name, stage in first.maxima.items():

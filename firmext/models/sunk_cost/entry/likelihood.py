@@ -205,7 +205,8 @@ class EntryEstimate(Estimate):
             found = self._from_starts(likelihood)
         else:
             found = problem.maximise(self._mixed(likelihood), weights, start=start)
-        self.maximum, self.by_name, self.loglik = found, found.by_name(), found.loglik
+        self.by_name = self.root = found.by_name()
+        self.maximum, self.loglik = found, found.loglik
         self.convergence, self.notes = {"search": found.convergence}, found.notes()
         #: Its ``by_type`` has values for ``likelihood``, which is that of any one type.
         self.types = TypedMaximum(found, self.tables.get("types"))
