@@ -1,7 +1,5 @@
 """An experiment on an entry game: the equilibrium is followed to the new rules, and then played."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -18,7 +16,7 @@ from firmext.estimation.processes import checked_chain
 from firmext.figures import COLOURS, Figure, new_figure
 from firmext.models.entry_game.equilibrium import Found, follow, others
 from firmext.models.entry_game.game import COMMON, Play
-from firmext.models.entry_game.solution import FLOWS, flow_names, flows, path, stationary
+from firmext.models.entry_game.solution import FLOWS, flow_names, flows, stationary
 from firmext.records import Floats
 
 _LABELS = ("Active firms in a market", "Entries a year", "Exits a year")
@@ -62,10 +60,8 @@ class Experiment(Options):
     def after(self, before: Play, by_type: ByType, firms: Sequence[str]) -> Found:
         """Follow the equilibrium, whose parameters are ``by_type``, through the change."""
         changes, old, n = dict(self.changes), before.game, len(firms)
-        for name, shape in {
-            "fixed_cost": (n,),
-            **{k: np.shape(getattr(old, k)) for k in _LAWS},
-        }.items():
+        shapes = {"fixed_cost": (n,)} | {name: np.shape(getattr(old, name)) for name in _LAWS}
+        for name, shape in shapes.items():
             if name in changes and np.shape(changes[name]) != shape:
                 raise SpecificationError(
                     f"The new {name} must have the shape {shape} in this game."
@@ -140,8 +136,13 @@ class EntryGameCounterfactual(Counterfactual):
 
 
 def paths(before: Play, after: Play, markets: Floats, years: int) -> Floats:
-    """The numbers of a counterfactual's frame."""
-    new, old = (path(each, markets, years)[:, : len(FLOWS)] for each in (after, before))
+    """The numbers of a counterfactual's frame, starting from these markets."""
+    new, old = np.empty((2, years, len(FLOWS)))
+    for table, play in ((new, after), (old, before)):
+        shares = markets
+        for row in table:
+            row[:] = flows(play, shares)[: len(FLOWS)]
+            shares = play.moved(shares)
     return np.hstack([new, old, new - old])
 
 

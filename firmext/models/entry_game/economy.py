@@ -1,7 +1,5 @@
 """``EntryGameEconomy``: a game's parameters, and the markets in which it is played."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import field, replace
 from functools import cached_property
@@ -96,9 +94,8 @@ class EntryGameEconomy(Economy):
         costs = np.atleast_1d(checks.finite_floats("fixed_cost", self.fixed_cost))
         count, chain = costs.shape[-1], checked_chain("transitions", self.transitions)
         sizes = np.arange(len(chain)) + 1 if self.sizes is None else self.sizes
-        firms = tuple(
-            map(str, listed("firms", self.firms or [f"firm{k + 1}" for k in range(count)]))
-        )
+        numbered = [f"firm{k + 1}" for k in range(count)]
+        firms = tuple(map(str, listed("firms", self.firms or numbered)))
         if not count == len(firms) == len(set(firms)):
             raise SpecificationError("Give each firm one fixed_cost, and one name of its own.")
         if np.shape(sizes) != (len(chain),):

@@ -1,7 +1,5 @@
 """Finding equilibria by Newton's method: along a path of games, and from scattered starts."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -93,9 +91,8 @@ def played(game: Game, near: Floats | None = None) -> Found:
         return found
     values = found.play.values.copy()
     for number in range(len(values)):
-        for play in search(game.of_class(number), starts=50, seed=0):
+        if play := next(search(game.of_class(number), starts=50, seed=0), None):
             values[number] = play.values[0]
-            break
     if not (found := newton(game, values)).convergence.converged:
         raise EstimationError(found.convergence.failure("The search for an equilibrium"))
     return found

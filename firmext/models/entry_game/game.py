@@ -205,9 +205,10 @@ class Play:
         return float(np.abs(roots).max())
 
     def moved(self, markets: Floats) -> Floats:
-        """From shares of markets by (class, size, last year's set) to those by this year's set."""
+        """Next year's shares of markets by (class, size, last year's set), from this year's."""
         first, second = self._halves
-        return ((first * markets[..., None, :]) @ second.swapaxes(2, 3)).reshape(markets.shape)
+        by_set = (first * markets[..., None, :]) @ second.swapaxes(2, 3)
+        return self.game.transitions.T @ by_set.reshape(markets.shape)
 
     @cached_property
     def _effects(self) -> Floats:

@@ -1,54 +1,21 @@
 """``EntryGame``: the estimator's public face."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from firmext import checks
 from firmext.data import Panel
 from firmext.data.columns import listed
 from firmext.errors import SpecificationError
 from firmext.estimation.checkpoint import Checkpoint
-from firmext.estimation.covariance import Covariance
 from firmext.estimation.groups import Groups
-from firmext.estimation.mixture import TypeOptions
 from firmext.estimation.model import Model
-from firmext.estimation.options import checked, optional
-from firmext.estimation.processes import checked_chain
 from firmext.estimation.weights import Weights
 from firmext.models.entry_game.economy import EntryGameEconomy
-from firmext.models.entry_game.estimate import GameEstimate, estimate
-from firmext.models.entry_game.game import SHOCKS
-from firmext.models.entry_game.influence import influence
+from firmext.models.entry_game.estimate import GameEstimate, GameOptions, covariance, estimate
 from firmext.models.entry_game.observed import Markets
 from firmext.models.entry_game.result import EntryGameResult, report
-from firmext.records import ArrayInput, Floats
-
-_TWO_STEP_DRAWS = 200
-
-
-class GameOptions(TypeOptions):
-    method: str = checked(checks.one_of, ("epl", "npl", "two_step"))
-    discount: float = checked(lambda _, value: checks.discount_factor(value))
-    transitions: Floats | None = optional(checked_chain)
-    sizes: Floats | None = optional(checks.finite_floats)
-    shocks: str = checked(checks.one_of, SHOCKS)
-    scrap_value: float = checked(checks.finite)
-
-    def _check(self) -> None:
-        sizes, chain = self.sizes, self.transitions
-        if sizes is not None and sizes.shape != (sizes.size if chain is None else len(chain),):
-            raise SpecificationError("sizes must be a list, with one for each row of transitions.")
-        if sizes is not None and not (sizes.size and np.all(np.diff(sizes) > 0)):
-            raise SpecificationError("sizes must be in rising order, with no value twice.")
-        if self.types > 1 and self.method != "epl":
-            raise SpecificationError("Hidden types need maximum likelihood. Remove method=.")
-        if self.method == "two_step" and not self.bootstrap:  # which carries its first step
-            vars(self)["bootstrap"] = _TWO_STEP_DRAWS
+from firmext.records import ArrayInput
 
 
 class EntryGame(Model):
@@ -81,6 +48,7 @@ class EntryGame(Model):
     Options = GameOptions
     Economy = EntryGameEconomy
     _unit = "market"
+    _covariance = staticmethod(covariance)
     _report = staticmethod(report)
 
     def __init__(
@@ -165,25 +133,16 @@ class EntryGame(Model):
 
     @classmethod
     def _estimate(
-        cls, data: Markets, options: Any, weights: Weights, start: Any = None
+        cls, data: Markets, options: GameOptions, weights: Weights, start: Any = None
     ) -> GameEstimate:
         return estimate(data, options, weights.by_plant, start)
-
-    def _covariance(
-        self, data: Markets, estimate: GameEstimate, options: GameOptions, weights: Weights
-    ) -> Covariance:
-        moves = influence(data, estimate, weights.by_plant, options)
-        covariance = weights.covariance(moves * weights.by_plant[:, None])
-        law = "" if options.transitions is not None else ", with the fitted law of size"
-        return replace(covariance, description=covariance.description + law)
 
     @classmethod
     def _fit_simulated(
         cls, economy: Any, panel: Panel, simulated: Mapping[str, Any], options: dict[str, Any]
     ) -> Any:
-        known: Any = {
-            name: getattr(economy, name) for name in ("discount", "shocks", "scrap_value")
-        }
+        known = {name: getattr(economy, name) for name in ("discount", "shocks", "scrap_value")}
+        known["types"] = len(economy.type_shares)
         lagged, traits = [f"{firm}_lag" for firm in economy.firms], list(economy.traits)
         model = cls(panel, active=economy.firms, size="size", lagged=lagged, traits=traits)
-        return model.fit(**known | {"types": len(economy.type_shares)} | options)
+        return model.fit(**known | options)

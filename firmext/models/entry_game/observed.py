@@ -1,7 +1,5 @@
 """A panel of markets as the game sees it: each row's state, and counts of the moves made in it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from functools import cached_property
@@ -13,6 +11,7 @@ import scipy
 from firmext.data import Panel, select
 from firmext.disclosure import MIN_PLANTS, count_plants
 from firmext.errors import DataError, RowError
+from firmext.estimation.least_squares import are_collinear
 from firmext.estimation.processes import MarkovLaw
 from firmext.models.entry_game.game import Play, check_size, log_odds, parameter_names
 from firmext.records import Bools, Floats, Ints
@@ -31,9 +30,8 @@ class Markets:
         check_size(len(self.firms), 1)
         self.sample = every = select(panel, [*self.firms, size, *traits, *lagged], factors=traits)
         for name in (*self.firms, *lagged):
-            self._refuse(
-                name, every[name] != (every[name] == 1), "A status must be 0 or 1. Recode it."
-            )
+            neither = (every[name] != 0) & (every[name] != 1)
+            self._refuse(name, neither, "A status must be 0 or 1. Recode it.")
         before = np.roll(every.matrix(self.firms), 1, axis=0)
         for name, firm, status in zip(lagged, self.firms, before.T, strict=False):
             mend = f"That is not last year's {firm!r}. List lagged= in the order of active=."
@@ -85,9 +83,10 @@ class Markets:
         seen = np.bincount(moves) > 0
         #: Of each move: its place among the probabilities, and whether it is to be active.
         self.cell, self.chosen = np.divmod(np.flatnonzero(seen), 2)
+        self.choices = np.array([1 - self.chosen, self.chosen])  #: the same, as a logit's counts
+        market, move = np.repeat(sample.plant, len(self.firms)), np.cumsum(seen)[moves] - 1
         #: (markets, moves): how often each market shows each move.
-        self.counts = _counts(np.repeat(sample.plant, len(self.firms)), np.cumsum(seen)[moves] - 1,
-                              (sample.n_plants, self.cell.size))  # fmt: skip
+        self.counts = _counts(market, move, (sample.n_plants, self.cell.size))
 
     @cached_property
     def sets(self) -> Ints:
@@ -130,7 +129,7 @@ class Markets:
             )
         if self.trait_names and not fixed:
             shifters = [self.sizes[self.level], *self.traits[self.kind[self.sample.plant]].T]
-            if np.linalg.eigvalsh(np.corrcoef(shifters))[0] < 1e-10:
+            if are_collinear(shifters):
                 raise DataError("A trait repeats the others, or the size. Leave it out of traits=.")
 
     def law(self, weights: Floats) -> MarkovLaw:

@@ -1,9 +1,7 @@
 """``EntryGameResult``: the estimates, the fitted economy, and how well it fits."""
 
-from __future__ import annotations
-
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import field, replace
 from functools import partial
 from typing import Any
@@ -11,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from firmext.disclosure import joined, smoothed
 from firmext.errors import Diagnostic, SpecificationError
 from firmext.estimation import misfit
 from firmext.estimation.display import Statistic
@@ -20,17 +19,18 @@ from firmext.estimation.mixture import by_plant_and_type
 from firmext.estimation.model import Inference
 from firmext.estimation.processes import MarkovLaw
 from firmext.figures import COLOURS, Figure, new_figure
-from firmext.models.entry_game import model_fit
 from firmext.models.entry_game.counterfactual import paths
 from firmext.models.entry_game.economy import EntryGameEconomy
 from firmext.models.entry_game.equilibrium import follow, played
-from firmext.models.entry_game.estimate import GameEstimate
+from firmext.models.entry_game.estimate import GameEstimate, GameOptions
+from firmext.models.entry_game.game import COMMON, Play, members
 from firmext.models.entry_game.observed import Markets
 from firmext.records import PLANT_DATA, Floats
 
 _METHODS = {"epl": "maximum likelihood", "npl": "NPL", "two_step": "the two-step estimator"}
 _EFFECT = re.compile(r"type_share\[type=\d, ")  # of a market's first state on its type
 _RATES = {"active": "Share active (%)", "entry": "Entry rate (%)", "exit": "Exit rate (%)"}
+_MOST_CLASSES = 20
 
 
 class EntryGameResult(LikelihoodResult, StructuralResult):
@@ -132,19 +132,16 @@ class EntryGameResult(LikelihoodResult, StructuralResult):
 
 
 def report(
-    data: Markets, estimate: GameEstimate, options: Any, inference: Inference
+    data: Markets, estimate: GameEstimate, options: GameOptions, inference: Inference
 ) -> EntryGameResult:
     weights, typed, plays = inference.weights.by_plant, estimate.typed, estimate.plays
     prior = posterior = np.ones((weights.size, 1))
     own: dict[str, Any] = {"names": data.names}
-    warnings, notes, tables, shares = [], [], {}, np.ones(1)
+    warnings, notes, shares = [], [], np.ones(1)
     if typed:
         (prior, posterior), shares, found = typed.probabilities, typed.by_type.shares, typed.maximum
         own = {"names": found.names, "scales": found.likelihood.parameters.scales}
         warnings, notes = found.warnings(), found.notes()
-        if options.types > 1:
-            own["type_probabilities"] = by_plant_and_type(data.sample, posterior)
-            tables["types"] = typed.comparison
     if options.method == "two_step":  # which stops short of an equilibrium
         plays = [played(plays[0].game, plays[0].values).play]
     if options.method != "epl":
@@ -156,18 +153,105 @@ def report(
                 "method=, to get maximum likelihood."
             )
             warnings.append(Diagnostic("strong_competition", text))
-    fit_tables, behind, check = model_fit.tables(data, plays, posterior, weights)
-    economy = model_fit.economy(data, plays, prior * weights[:, None], shares)
+    tables, behind = _fit_tables(data, plays, posterior * weights[:, None])
+    check = _fit_check(data, plays, posterior, weights)
+    tables["fit_check"], behind["fit_check"] = check.table, check.plants_behind
+    if typed and options.types > 1:
+        own["type_probabilities"] = by_plant_and_type(data.sample, posterior)
+        tables["types"] = typed.comparison
+    refusal = check.refusal(options.misfit)
     return inference.result(
         EntryGameResult,
         title=f"Entry game, by {_METHODS[options.method]}",
         warnings=[*warnings, *check.warnings],
         notes=tuple(notes),
         loglik=estimate.loglik,
-        economy=economy.replace(refusal=check.refusal(options.misfit)),
+        economy=_economy(data, plays, prior * weights[:, None], shares, refusal),
         n_markets=weights.size,
-        fit_tables=fit_tables | tables,
+        fit_tables=tables,
         plants_behind={f"fit_tables/{name}": counts for name, counts in behind.items()},
         joint_covariance=inference.covariance.matrix,
         **own,
+    )
+
+
+def _fit_tables(
+    data: Markets, plays: Sequence[Play], weights: Floats
+) -> tuple[dict[str, pd.DataFrame], dict[str, pd.DataFrame]]:
+    """Actual and fitted rates, and the markets behind them. ``weights`` is (markets, types)."""
+    _, firm, level, sets = np.unravel_index(data.cell, data.shape)
+    lagged, by_type = members(len(data.firms)), (data.counts.T @ weights).T
+    was, times = lagged[firm, sets], by_type.sum(axis=0)
+    expected = ([play.active.ravel()[data.cell] for play in plays] * by_type).sum(axis=0)
+    groups = {
+        "size": (level, data.sizes),
+        "rivals": (lagged.sum(axis=0)[sets] - was, range(len(lagged))),
+    }
+    tables, behind = {}, {}
+    for name, (codes, labels) in groups.items():
+        rates, markets = {}, {}
+        for rate, among in {"active": 1.0, "entry": 1 - was, "exit": was}.items():
+            cells = (np.arange(len(labels))[:, None] == codes) * among
+            count = np.count_nonzero(data.counts @ cells.T, axis=0)
+            for column, active in {rate: times * data.chosen, f"fitted_{rate}": expected}.items():
+                share = cells @ active / np.where(count, cells @ times, np.nan)
+                rates[column], markets[column] = 1 - share if rate == "exit" else share, count
+        index, key = pd.Index(labels, name=name), f"fit_by_{name}"
+        tables[key], behind[key] = pd.DataFrame(rates, index), pd.DataFrame(markets, index)
+    return tables, behind
+
+
+def _fit_check(
+    data: Markets, plays: Sequence[Play], types: Floats, weights: Floats
+) -> misfit.FitCheck:
+    market = data.sample.plant
+    by_type = np.array([play.active.take(data.cells.T) for play in plays])  # (types, firms, rows)
+    shares, by_row = types[market].T, (data.first, weights[market])
+    empty = data.active.sum(axis=1) == 0, (shares * (1 - by_type).prod(axis=1)).sum(axis=0)
+    everywhere = {"share of markets with no firm": np.full(market.size, True)}
+    comparisons = misfit.compare_shares(everywhere, *empty, *by_row)
+    fitted = (shares[:, None] * by_type).sum(axis=0)
+    for firm, was, now, model in zip(data.firms, data.lagged.T, data.active.T, fitted, strict=True):
+        groups = {f"entry rate of {firm}": was == 0, f"exit rate of {firm}": was == 1}
+        comparisons += misfit.compare_shares(groups, abs(now - was), abs(model - was), *by_row)
+    advice = "Try traits= or types=2, or fit groups of firms whose entry costs are more alike."
+    return misfit.FitCheck(comparisons, advice)
+
+
+def _economy(
+    data: Markets, plays: Sequence[Play], weights: Floats, shares: Floats, refusal: str | None
+) -> EntryGameEconomy:
+    """``weights`` is (markets, types). No class or state in it describes a single market."""
+    game, n, first = plays[0].game, len(data.firms), data.first
+    table = np.array([play.game.parameters[0] for play in plays])
+    parts = [table[:, :n], *table[:, n : n + 3].T, table[:, n + 3 :]]
+    parameters = {
+        name: (each if (each != each[0]).any() else each[0]).tolist()  # by type where they differ
+        for name, each in zip(("fixed_cost", *COMMON, "trait_effect"), parts, strict=True)
+    }
+    # Small classes join those nearest in profit. A new class is the mean of its markets.
+    merged = joined(np.bincount(data.kind), data.traits @ table[0, n + 3 :], _MOST_CLASSES)
+    mix = (merged == np.arange(merged.max() + 1)[:, None]) * np.bincount(data.kind)
+    mix = mix / mix.sum(axis=1, keepdims=True)
+    # A rare first state is spread over the others, with each firm as an axis of its own.
+    shape = len(mix), data.sizes.size, 2**n
+    state = np.ravel_multi_index((merged[data.kind], data.level[first], data.sets[first]), shape)
+    counts, *masses = (
+        np.bincount(state, each, np.prod(shape)).reshape(*shape[:2], *[2] * n)
+        for each in (None, *weights.T)
+    )
+    markets = np.concatenate([smoothed(x.astype(float), counts).reshape(shape) for x in masses])
+    return EntryGameEconomy(
+        **parameters,
+        scrap_value=game.scrap_value,
+        sizes=game.sizes,
+        transitions=game.transitions,
+        discount=game.discount,
+        shocks=game.shocks,
+        firms=data.firms,
+        traits=dict(zip(data.trait_names, (mix @ data.traits).T, strict=True)),
+        type_shares=tuple(shares),
+        markets=markets / weights.sum(),
+        choice_values=np.concatenate([np.tensordot(mix, play.values, 1) for play in plays]),
+        refusal=refusal,
     )

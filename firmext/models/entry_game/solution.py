@@ -1,7 +1,5 @@
 """``EntryGameSolution``: an equilibrium, and how markets move under it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -29,15 +27,6 @@ def flows(play: Play, markets: Floats) -> Floats:
     return np.array([by_firm.sum(), by_firm.sum() - stayed, before - stayed, *by_firm])
 
 
-def path(play: Play, markets: Floats, years: int) -> Floats:
-    """``flows`` in each year, from these markets."""
-    rows = []
-    for _ in range(years):
-        rows.append(flows(play, markets))
-        markets = play.game.transitions.T @ play.moved(markets)
-    return np.array(rows)
-
-
 def stationary(play: Play, by_size: Floats) -> Floats:
     """Where markets settle that start with these shares by class and size."""
     shape, transitions = (*by_size.shape, 2**play.game.firms), play.game.transitions
@@ -49,7 +38,7 @@ def stationary(play: Play, by_size: Floats) -> Floats:
     def balance(shares: Floats) -> Floats:
         """Outflow less inflow, plus a term that ties each size's share to its limit."""
         markets = shares.reshape(shape)
-        change = markets - transitions.T @ play.moved(markets)
+        change = markets - play.moved(markets)
         return (change + markets.mean(axis=2, keepdims=True)).ravel()
 
     even = np.broadcast_to((by_size @ lazy)[..., None] / shape[2], shape).ravel()
