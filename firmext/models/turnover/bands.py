@@ -34,18 +34,15 @@ class Sampler:
         elif (errors := result.joint_errors) is None:
             raise EstimationError("The result has no record of its errors. Fit the model again.")
         # A file of version 0.1 has no errors for the last values, and no degrees of freedom.
-        self.errors = np.pad(
-            np.nan_to_num(errors), [(0, 0), (0, self.centre.size - errors.shape[1])]
-        )
+        lacking = self.centre.size - errors.shape[1]
+        self.errors = np.pad(np.nan_to_num(errors), [(0, 0), (0, lacking)])
         self._degrees = np.inf if result.source_degrees is None else result.source_degrees
-        self.sd = np.sqrt((self.errors**2).sum(axis=0) / (self._bootstrap * len(errors) or 1))
+        count = max(len(errors), 1) if self._bootstrap else 1  # draws average, and sources add up
+        self.sd = np.sqrt((self.errors**2).sum(axis=0) / count)
         self._failed, self._unbounded = result.failed_draws, np.isinf(result.covariance).any()
-        #: The parameters that demand_persistence divides.
-        self._ratios = np.flatnonzero(
-            [] if result.ratio_moments is None else result.ratio_moments[1]
-        )
-        #: Of the market, if the data cannot tell it from the fitted one.
-        self._other_law = economy.other_market_law
+        divided = [] if result.ratio_moments is None else result.ratio_moments[1]
+        self._ratios = np.flatnonzero(divided)  #: the parameters that demand_persistence divides
+        self._other_law = economy.other_market_law  #: which the data cannot tell from the fitted
 
     def drawn(self, generator: np.random.Generator) -> Floats:
         values = self._resampled(generator) if self._bootstrap else self._from_sources(generator)

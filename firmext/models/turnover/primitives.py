@@ -110,12 +110,9 @@ class TurnoverPrimitives(Economy):
                 "bounds must be three (low, high) pairs, for productivity, demand per plant and "
                 f"the exchange rate; got {self.bounds!r}."
             )
-        values = vars(self)
         for name in _NUMBERS:
-            value = values[name]
-            if isinstance(value, float) and (
-                0 < value < math.inf or (math.isnan(value) and name in _MAY_BE_UNKNOWN)
-            ):
+            value = getattr(self, name)
+            if name in _MAY_BE_UNKNOWN and isinstance(value, float) and math.isnan(value):
                 continue
             if checks.finite(name, value) < 0 and name.endswith(("_sd", "_entrants")):
                 raise SpecificationError(f"{name} must not be negative; got {value!r}.")

@@ -160,7 +160,7 @@ def simulate_fit(
     runs = [_statistics(list(industry.run(first, market, rate, each))) for each in generators]
     shown = np.where(by_year[FIT_STATISTICS].isna(), np.nan, runs)
     index = pd.MultiIndex.from_product([range(FIT_RUNS), by_year.index], names=["run", "year"])
-    return pd.DataFrame(np.vstack(shown), index, FIT_STATISTICS)
+    return pd.DataFrame(shown.reshape(len(index), -1), index, FIT_STATISTICS)
 
 
 def _types(shares: tuple[float, ...], count: int, generator: np.random.Generator) -> Ints:

@@ -84,12 +84,12 @@ def tabulate(
         **_unit_root(fit.observed.history.exchange_rate),
         **_estimates(fit, uncertainty),
     }
-    columns, behind = {name: dict(table) for name, table in tables.items()}, {}
+    behind: dict[str, Columns] = {}
     for name, table in tables.items():
         for label, column in table.items():
             if isinstance(column, Counted):
-                columns[name][label], behind.setdefault(name, {})[label] = column
-    return columns, behind
+                table[label], behind.setdefault(name, {})[label] = column
+    return tables, behind
 
 
 def _by_year(observed: Observed, described: Sequence[str]) -> dict[str, Table]:

@@ -45,8 +45,8 @@ class Uncertainty:
         self._size = int(ends[-1])
         self._law_covariance = np.zeros((self._size, self._size))
         for law in fit.laws.each:
-            block = slice(self._place(law.names[0]), self._place(law.names[-1]) + 1)
-            self._law_covariance[block, block] = law.covariance.matrix
+            own = slice(self._place(law.names[0]), self._place(law.names[-1]) + 1)
+            self._law_covariance[own, own] = law.covariance.matrix
 
         # The laws that plants use are nudged along their errors, so no two steps nearly cancel.
         moving = np.flatnonzero(np.diag(self._law_covariance)[: self._place("market_constant")] > 0)
@@ -129,11 +129,8 @@ class Uncertainty:
         law = values[:, self._laws][:, :3]
         cases = EntryModel(fit.observed, fit.grid, fit.options, outlooks, law)
         moments, shares = cases.exact(values[:, self._entry])
-        moments, effects = (
-            fit.entry_model.average(moments)[:, free],
-            marginal_effects(fit, outlooks),
-        )
-        outcomes = np.hstack([shares, outlooks[..., 1], effects, moments])
+        effects, matched = marginal_effects(fit, outlooks), fit.entry_model.average(moments)
+        outcomes = np.hstack([shares, outlooks[..., 1], effects, matched[:, free]])
         changes = np.hstack([moves, outcomes - outcomes[-1]])
         jacobian, moved = np.eye(*changes.shape), np.flatnonzero(np.diag(steps))
         jacobian[: self._laws.start] = 0  # which is left only for a parameter that is held
@@ -264,8 +261,8 @@ def fieller(variances: Floats, ratio_moments: Floats, quantiles: Floats) -> Floa
 
     They are unbounded if the denominator's own interval covers zero.
     """
-    shift, spread = quantiles**2 * ratio_moments
+    shift, noise = quantiles**2 * ratio_moments
     with np.errstate(invalid="ignore", divide="ignore"):
-        reach = np.sqrt(shift**2 + (1 - spread) * quantiles**2 * variances)
-        ends = np.array([-shift - reach, reach - shift]) / (1 - spread)
-    return np.where(spread < 1, ends, [[-np.inf], [np.inf]]).T
+        reach = np.sqrt(shift**2 + (1 - noise) * quantiles**2 * variances)
+        ends = np.array([-shift - reach, reach - shift]) / (1 - noise)
+    return np.where(noise < 1, ends, [[-np.inf], [np.inf]]).T
