@@ -119,7 +119,7 @@ class ExitFit:
 
 @dataclass(frozen=True)
 class Linearised:
-    """What moves stage one's estimates. A parameter that is held has zeros."""
+    """What moves stage one's estimates. One that is held, at a bound or unidentified has zeros."""
 
     inverse_information: Floats
     influence: Floats  #: (plants, parameters), with the weights in it

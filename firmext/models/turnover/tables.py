@@ -207,9 +207,8 @@ def _estimates(fit: Estimate, uncertainty: Uncertainty | None) -> dict[str, Tabl
         "effect_on_exit_rate": marginal_effects(fit, fit.exit.outlook[None])[0],
         "std_error": errors[options.cov_type][-3:],
     }
-    held = np.array([name in options.fixed for name in fit.names])
     kinds = ["robust"] if options.weights else errors  # the others need a simple random sample
-    by_kind = {name: np.where(held, np.nan, errors[name][: held.size]) for name in kinds}
+    by_kind = {name: errors[name][: len(fit.names)] for name in kinds}
     by_parameter = {"parameter": np.array(fit.names), **by_kind}
     tables: dict[str, Table] = {"marginal_effects": effects, "standard_errors": by_parameter}
     if fit.match and len(fit.match.ends) > 1:

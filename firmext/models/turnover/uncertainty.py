@@ -28,7 +28,7 @@ from firmext.models.turnover.grid import DEMAND_LAW
 from firmext.models.turnover.laws import productivity_law
 from firmext.models.turnover.options import COV_TYPES
 from firmext.models.turnover.primitives import ENTRY, LAWS, PROFIT
-from firmext.records import Floats, Ints
+from firmext.records import Bools, Floats, Ints
 
 _STEP = 1e-5  # of a standard error
 #: The laws whose error each of the simpler kinds of standard error carries.
@@ -56,7 +56,12 @@ class Uncertainty:
         laws = [dict(zip(LAWS, each, strict=True)) for each in nearby]
         self._linear = fit.exit.linearised([fit.grid.model(x, fit.options.discount) for x in laws])
         self.convergence = self._linear.convergence
-        self._jacobian = self._derivatives(steps, moving)
+        # Each parameter that was estimated gets a step of its own.
+        free = np.array([name not in fit.options.fixed for name in ENTRY])
+        errors = np.sqrt(np.diag(self._linear.inverse_information))
+        steps[self._exit, self._exit] = np.diag(_STEP * errors)
+        steps[self._entry, self._entry] = np.diag(1e-7 * np.maximum(np.abs(fit.entry), 1) * free)
+        self._jacobian = self._derivatives(steps, moving, free)
 
         self._variances = fit.exit.decisions.by_year(fit.exit.variances) + 1e-300
         self._gaps = fit.entry_model.data - fit.moments
@@ -64,8 +69,11 @@ class Uncertainty:
         self._effects, self._residuals, self._fitted = self._yearly_shocks()
         self._degrees = (~np.isnan(self._residuals)).sum(axis=1) - self._fitted
         self._sources = self._from_plants(weights), self._from_years()
-        #: By ``cov_type``.
+        #: By ``cov_type``. They are NaN for a parameter that is held, at a bound or unidentified.
         self.covariances = self._from_information() | {"robust": self._robust()}
+        lacking = np.flatnonzero(np.diag(steps)[: len(fit.names)] == 0)
+        for each in self.covariances.values():
+            each.matrix[lacking] = each.matrix[:, lacking] = np.nan
 
     def joint_errors(self) -> tuple[Floats, Floats]:
         """What independent sources of error do to the values, a row each, and each one's degrees
@@ -108,17 +116,13 @@ class Uncertainty:
     def _place(self, coefficient: str) -> int:
         return self._laws.start + LAWS.index(coefficient)
 
-    def _derivatives(self, steps: Floats, laws: Ints) -> Floats:
+    def _derivatives(self, steps: Floats, laws: Ints, free: Bools) -> Floats:
         """Of the values and marginal effects, a row each, in the inputs.
 
-        ``steps`` has a case for each input, and holds the nudges of these ``laws``. The parameters
-        get theirs here, and the last case, which moves nothing, is the one to compare with.
+        ``steps`` has a case for each input. It moves these ``laws`` and the ``free`` parameters of
+        entry. The last case, which moves nothing, is the one to compare with.
         """
-        fit, linear = self._fit, self._linear
-        free = np.array([name not in fit.options.fixed for name in ENTRY])
-        own = _STEP * np.sqrt(np.diag(linear.inverse_information))
-        steps[self._exit, self._exit] = np.diag(own)
-        steps[self._entry, self._entry] = np.diag(1e-7 * np.maximum(np.abs(fit.entry), 1) * free)
+        fit, linear, own = self._fit, self._linear, np.diag(steps)[self._exit]
         moves, outlooks = steps.copy(), np.repeat(fit.exit.outlook[None], self._size, axis=0)
         moves[laws, self._exit] = linear.by_law
         outlooks[laws] += linear.outlook_by_law
@@ -133,7 +137,7 @@ class Uncertainty:
         outcomes = np.hstack([shares, outlooks[..., 1], effects, matched[:, free]])
         changes = np.hstack([moves, outcomes - outcomes[-1]])
         jacobian, moved = np.eye(*changes.shape), np.flatnonzero(np.diag(steps))
-        jacobian[: self._laws.start] = 0  # which is left only for a parameter that is held
+        jacobian[: self._laws.start] = 0  # which is left only for a parameter with no step
         jacobian[moved] = np.linalg.solve(steps[np.ix_(moved, moved)], changes[moved])
 
         # So far the entry parameters were inputs. In fact they move to keep the moments matched.

@@ -62,6 +62,14 @@ def test_the_laws_errors_equal_those_from_estimating_again(fit, result, panel):
     np.testing.assert_allclose(added, (up - down).abs() / 2, rtol=0.05, atol=2e-4)
 
 
+def test_a_share_at_its_bound_has_no_standard_error(fit):
+    result = fit(fx.TurnoverEconomy(market_sd=0.1).simulate(seed=2), types=2, starts=1)
+    assert "ran to a bound in type_share[type=2] " in " ".join(result.warnings)
+    assert result.std_errors[result.std_errors.isna()].index.tolist() == ["type_share[type=2]"]
+    assert result.conf_int().loc["type_share[type=2]"].isna().all()
+    assert result.tables()["standard_errors"].loc["type_share[type=2]"].isna().all()
+
+
 def test_types_that_do_not_differ_are_one_type():
     plain = fx.TurnoverEconomy()
     split = plain.replace(type_shifts={"demand_effect": (0, 0)}, type_shares=(0.3, 0.7))
