@@ -29,7 +29,7 @@ def build_result(
     production: ProductionResult | None,
 ) -> TurnoverResult:
     """``uncertainty`` is None if the fit did not converge."""
-    observed, options, names = fit.observed, fit.options, fit.names
+    observed, options, names, decisions = fit.observed, fit.options, fit.names, fit.exit.decisions
     tables, behind = tabulate(fit, uncertainty, inference.specification["columns"]["describe"])
     check = diagnostics.fit_check(fit)
     tables["fit_check"], behind["fit_check"] = check.columns, check.counts
@@ -93,8 +93,9 @@ def build_result(
         TurnoverResult,
         title="Plant entry and exit",
         names=names,
-        nobs=fit.exit.decisions.rows.size,
-        n_exits=int(fit.exit.decisions.exits.sum()),
+        nobs=decisions.rows.size,
+        n_exits=int(decisions.exits.sum()),
+        weighted_counts=(decisions.weights @ decisions.exits, decisions.weights.sum()),
         period=observed.sample.calendar.unit,
         loglik=fit.exit.loglik,
         dropped=dropped_rows(observed),

@@ -110,6 +110,7 @@ class TurnoverResult(StructuralResult, LikelihoodResult):
 
     economy: TurnoverEconomy
     n_exits: int
+    weighted_counts: tuple[float, float] | None = None  #: ``n_exits`` and ``nobs``, with weights
     period: str = "year"  #: the word for one period of the panel
     production: Result | None = None
     type_probabilities: pd.DataFrame | None = field(default=None, metadata=PLANT_DATA)
@@ -163,16 +164,17 @@ class TurnoverResult(StructuralResult, LikelihoodResult):
         step = math.log(1.1)
         productivity, _, rate = step * table["effect_on_exit_rate"]
         errors = step * table["std_error"]
+        exits, rows = self.weighted_counts or (self.n_exits, self.nobs)
         return (
-            f"{100 * self.n_exits / self.nobs:.1f}% of plants exit in a {self.period}. "
+            f"{100 * exits / rows:.1f}% of plants exit in a {self.period}. "
             f"Productivity that is 10% higher moves that rate by {productivity:+.2f} percentage "
             f"points (standard error {errors[0]:.2f}), and a 10% appreciation by {rate:+.2f} "
             f"({errors[2]:.2f})."
         )
 
     def _statistics(self) -> dict[str, object]:
-        economy, share = self.economy, self.n_exits / self.nobs
-        constant = self.nobs * (share * math.log(share) + (1 - share) * math.log1p(-share))
+        economy, (exits, rows) = self.economy, self.weighted_counts or (self.n_exits, self.nobs)
+        constant = exits * math.log(exits / rows) + (rows - exits) * math.log1p(-exits / rows)
         decisions = self.table_columns["exit_by_year"]["year"].size
         facts: dict[str, object] = {
             "Exits": self.n_exits,

@@ -113,6 +113,16 @@ def test_weights_count_as_copies_of_plants(fit, panel):
     np.testing.assert_allclose(weighted.params.iloc[:3], copied.params.iloc[:3], atol=2e-4)
 
 
+def test_the_summary_weighs_plants_as_the_likelihood_does(fit, panel):
+    last = panel.frame.groupby("plant")["year"].transform("max")
+    frame = panel.frame.assign(weight=1 + (last == 1997))  # plants that closed were oversampled
+    copies = pd.concat([frame, frame[last == 1997].assign(plant=lambda rows: -rows["plant"])])
+    weighted, copied = fit(frame, weights="weight"), fit(copies)
+    assert weighted._answer().split("%")[0] == copied._answer().split("%")[0]
+    indices = [each._statistics()["Likelihood ratio index"] for each in (weighted, copied)]
+    assert indices[0] == pytest.approx(indices[1], abs=1e-4)
+
+
 def test_clusters_of_copies_add_no_precision(fit, result, panel):
     frame = panel.frame.assign(owner=lambda rows: rows["plant"])
     doubled = pd.concat([frame, frame.assign(plant=-frame["plant"])])
