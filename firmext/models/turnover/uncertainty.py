@@ -208,8 +208,7 @@ class Uncertainty:
             return np.concatenate([own, moments, law, np.zeros(len(LAWS) - law.size), initial])
 
         sizes = 1e-3 / np.maximum(np.abs(directions).max(axis=0), 1e-100)
-        assert production.outside is not None
-        outside = Covariance(production.outside.matrix, "")
+        outside = production.outside and replace(production.outside, description="")
         return EarlierStep(response(inputs, 0 * sizes, sizes), production.influence, outside)
 
     def _from_years(self) -> Covariance:

@@ -181,6 +181,12 @@ def test_default_errors_carry_the_production_stage_as_its_bootstrap_does(chain):
         assert np.std(means) < 2 * errors["all_laws"]
 
 
+def test_the_years_behind_the_production_function_limit_the_degrees_of_freedom(chain):
+    # Its demand term varies only by year, and shifts the level of productivity.
+    result = chain.fit(potential_entrants=75)
+    assert 23 < result.degrees_of_freedom[result.names.index("entrant_mean")] < 500
+
+
 def test_production_functions_by_group(chain):
     frames = [designs.hidden_productivity(seed).frame for seed in (1, 2)]
     frame = pd.concat(
