@@ -1,10 +1,9 @@
 """The kernels of csrc/models/dynamic_panel. Each wrapper checks shapes and releases the GIL."""
 
-from cpython.bytearray cimport PyByteArray_AsString, PyByteArray_FromStringAndSize
-
 import numpy as np
 
 include "dispatch.pxi"
+include "arrays.pxi"
 
 cdef extern from "moments.h" nogil:
     enum:
@@ -58,53 +57,39 @@ cdef class Sums:
         c.n_equations, c.n_terms, c.n_columns = len(first) - 1, n_terms, n_columns
         require(n_terms > 0 and np.diff(first).min() >= n_terms, "every equation to have its terms")
         n_cells = 2 + c.n_variables * n_periods
-        c.values = <const double **>self.bytes(c.n_variables * sizeof(double *))
+        c.values = <const double **>self.room(c.n_variables)
         for index, each in enumerate(values):
             c.values[index] = self.doubles(each, (len(period),))
-        c.period = self.indices(period, (len(period),), 0, n_periods)
-        c.rows = self.indices(rows, (c.n_plants, 2), 0, len(period))
-        c.first = self.indices(first, (c.n_equations + 1,), 0, self.n_entries + 1)
-        c.cells = self.indices(cells, (self.n_entries, 2), 0, n_cells)
-        c.column = self.indices(column, (self.n_entries,), 0, n_columns)
+        c.period = indices(self.held, period, len(period), n_periods)
+        c.rows = indices(self.held, rows, 2 * c.n_plants, len(period))
+        c.first = indices(self.held, first, c.n_equations + 1, self.n_entries + 1)
+        c.cells = indices(self.held, cells, 2 * self.n_entries, n_cells)
+        c.column = indices(self.held, column, self.n_entries, n_columns)
         c.root_weight = self.doubles(root_weight, (c.n_plants,))
         c.centre, c.scale = self.doubles(centre, (self.n_entries,)), self.scratch(1)
         c.grid, c.entries = self.scratch(n_cells), self.scratch(self.n_entries)
         c.residuals, c.moments = self.scratch(c.n_equations), self.scratch(n_columns)
-        c.n_live = self.spare_indices(c.n_equations)
-        c.live_entry = self.spare_indices(self.n_entries)
-        c.live_column = self.spare_indices(self.n_entries)
-        c.moment_row, c.moment_column = self.spare_indices(n_columns), self.spare_indices(n_columns)
+        c.n_live = self.room(c.n_equations)
+        c.live_entry, c.live_column = self.room(self.n_entries), self.room(self.n_entries)
+        c.moment_row, c.moment_column = self.room(n_columns), self.room(n_columns)
 
-    cdef const double *doubles(self, array, tuple shape) except NULL:
-        require(array.shape == shape and array.size > 0, f"doubles of shape {shape}")
-        cdef const double[::1] view = array.ravel()
-        self.held.append(view)
-        return &view[0]
-
-    cdef const ptrdiff_t *indices(self, array, tuple shape, least, end) except NULL:
-        require(array.shape == shape and least <= array.min() and array.max() < end,
-                f"indices of shape {shape}, from {least} and below {end}")
-        cdef const Py_ssize_t[::1] view = np.asarray(array, dtype=np.intp).ravel()
-        self.held.append(view)
-        return <const ptrdiff_t *>&view[0]
-
-    cdef char *bytes(self, ptrdiff_t count) except NULL:
-        room = PyByteArray_FromStringAndSize(NULL, count)
-        self.held.append(room)
-        return PyByteArray_AsString(room)
+    cdef double *doubles(self, array, tuple shape=None) except NULL:
+        array = np.ascontiguousarray(array)
+        self.held.append(array)
+        return start(array, shape)
 
     cdef double *scratch(self, ptrdiff_t n_rows) except NULL:
-        """Room for rows of a tile, on the boundary of a cache line."""
-        cdef size_t start = <size_t>self.bytes(n_rows * FX_TILE * sizeof(double) + 63)
-        return <double *>((start + 63) // 64 * 64)
+        """Room for rows of a tile."""
+        return self.doubles(aligned(n_rows, FX_TILE))
 
-    cdef ptrdiff_t *spare_indices(self, ptrdiff_t count) except NULL:
-        return <ptrdiff_t *>self.bytes(count * sizeof(ptrdiff_t))
+    cdef ptrdiff_t *room(self, ptrdiff_t count) except NULL:
+        """For indices or pointers, which are no wider than doubles."""
+        return <ptrdiff_t *>self.doubles(np.empty(count))
 
     def products(self, links, factors):
         """Return with_terms and linked."""
         cdef ptrdiff_t count = len(links)
-        cdef const ptrdiff_t *pairs = self.indices(links, (count, 2), 0, self.c.n_equations)
+        cdef const ptrdiff_t *pairs = indices(self.held, links, 2 * count, self.c.n_equations)
         cdef const double *factor = self.doubles(factors, (count,))
         cdef double[:, ::1] with_terms = np.zeros((self.n_entries, self.c.n_terms))
         cdef double[:, ::1] linked = np.zeros((self.c.n_columns, self.c.n_columns))
@@ -149,12 +134,13 @@ cdef class Sums:
         """Return sums, with_moments and with_terms."""
         cdef ptrdiff_t count = len(earlier), n_equations = self.c.n_equations
         cdef const double *weight = self.doubles(weights, (n_equations, self.c.n_terms))
-        cdef const ptrdiff_t *lags = self.indices(earlier, (count, n_equations), -1, n_equations)
+        indices(self.held, earlier + 1, count * n_equations, n_equations + 1)  # -1 is for none
+        cdef const Py_ssize_t[::1] lags = np.asarray(earlier, dtype=np.intp).ravel()
         cdef double *spare = self.scratch(1)
         cdef double[:, ::1] sums = np.zeros((count, 2))
         cdef double[:, ::1] with_moments = np.zeros((count, self.c.n_columns))
         cdef double[:, :, ::1] with_terms = np.zeros((count, n_equations, self.c.n_terms))
         with self.runner, nogil:
-            fx_panel_serial(&self.c, weight, count, lags, spare, &sums[0, 0], &with_moments[0, 0],
-                            &with_terms[0, 0, 0])
+            fx_panel_serial(&self.c, weight, count, <const ptrdiff_t *>&lags[0], spare, &sums[0, 0],
+                            &with_moments[0, 0], &with_terms[0, 0, 0])
         return sums.base, with_moments.base, with_terms.base
