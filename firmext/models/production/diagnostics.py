@@ -38,7 +38,7 @@ def warnings(fit: Fit, draws: Floats | None, imputation_r_squared: float | None)
                 f"The elasticity of {name!r} is negative ({value:.3g}), so plants that use more of "
                 "it look more productive than they are. Try another method, proxy or degree.",
             )
-    if fit.timing and fit.timing.p < CLEARLY:
+    if fit.timing and fit.timing["p"] < CLEARLY:
         yield Diagnostic(
             "timing",
             "The data reject this method's timing: last year's free inputs predict this year's "

@@ -64,23 +64,7 @@ class Estimator:
         self.levels = np.empty((0, weights.size))
         if gnr and (controls := variables.controls.values()):
             self.levels = np.array([np.ones(weights.size), *map(centred, controls)])
-
-        others = [*variables.controls, *variables.shifters]
-        labels = [*map(term_name, technology.terms), *others]
-        own = [*map(term_name, terms), *variables.shifters]
-        own = [*own, *["", *variables.controls][: len(self.levels)]] if gnr else [*linear, *own]
-        self._held = np.array([variables.fixed.get(label, 0.0) for label in labels])
-        self.arrange = np.zeros((len(labels), self.slopes.stop + len(self.levels)))
-        for column, label in enumerate(own, self.arrange.shape[1] - len(own)):
-            self.arrange[labels.index(label), column] = bool(label)
-        self._size = size = len(technology.terms)
-        if isinstance(self.first, ShareRegression):
-            self.arrange[:size, : self.first.size] = self.first.integral
-
-        self.names = [*(roles.inputs if gnr else labels[1:size]), *others]
-        self._report = np.eye(len(labels))[[*map(labels.index, [*self.names, *roles.inputs])]]
-        if options.translog:  # its coefficients are reported for inputs that are not centred
-            self._report[: len(roles.inputs), :size] = technology.at_zero @ technology.derivatives
+        self._arrange(list(linear), terms)
         self._spare = len([name for name in linear if name in variables.controls])
         self._attempts = self._starts(weights) if self.second and self.second.size else []
 
@@ -159,6 +143,30 @@ class Estimator:
         for effect, column in zip(effects, variables.controls.values(), strict=False):
             residuals -= effect * column
         return residuals
+
+    def _arrange(self, linear: list[str], terms: list[tuple[str, ...]]) -> None:
+        """Set the maps from parameters to coefficients, and from those to values."""
+        variables, technology = self.variables, self.variables.technology
+        self._size = size = len(technology.terms)
+        others, inputs = [*variables.controls, *variables.shifters], list(variables.inputs)
+        labels = [*map(term_name, technology.terms), *others]  # of the coefficients
+        self._held = np.array([variables.fixed.get(label, 0.0) for label in labels])
+        self.arrange = np.zeros((len(labels), self.slopes.stop + len(self.levels)))
+
+        def place(names: list[str], stop: int) -> None:
+            self.arrange[[*map(labels.index, names)], range(stop - len(names), stop)] = 1
+
+        place([*map(term_name, terms), *variables.shifters], self.slopes.stop)
+        if isinstance(self.first, ShareRegression):
+            self.arrange[:size, : self.first.size] = self.first.integral
+            place(list(variables.controls), self.arrange.shape[1])
+            self.names = [*inputs, *others]
+        else:
+            place(linear, self.first.size)
+            self.names = labels[1:]
+        self._report = np.eye(len(labels))[[*map(labels.index, [*self.names, *inputs])]]
+        if self.options.translog:  # its coefficients are reported for inputs that are not centred
+            self._report[: len(inputs), :size] = technology.at_zero @ technology.derivatives
 
     def _floor(self, first: Floats, weights: Floats) -> Floats | float:
         """Minus what the first step adds to each searched input's mean elasticity."""

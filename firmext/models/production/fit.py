@@ -1,7 +1,7 @@
 """A method fitted to the whole sample: its productivity, its errors, and the choice of method."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ import scipy
 from firmext.errors import EstimationError
 from firmext.estimation.convergence import unconverged
 from firmext.estimation.covariance import Covariance
-from firmext.estimation.gmm import inverse_root
+from firmext.estimation.gmm import criterion, inverse_root
 from firmext.estimation.two_step import EarlierStep, two_step
 from firmext.estimation.weights import Weights
 from firmext.models.production.estimator import Estimator
@@ -30,22 +30,6 @@ _NUDGE = 1e-6
 _MOST_RETURNS = 2.0  # the returns to scale, and the least persistence, of a sound root
 _LEAST_PERSISTENCE = 0.25
 _NEGLIGIBLE = 0.05
-
-
-@dataclass(frozen=True)
-class Test:
-    """A chi-square test."""
-
-    statistic: float
-    df: int
-    p: float
-
-    @classmethod
-    def of(cls, values: Floats, influence: Floats, weights: Weights) -> "Test":
-        root = inverse_root(weights.covariance(influence).matrix)
-        statistic, count = float(np.sum((values @ root) ** 2)), weights.n_clusters
-        df = max(root.shape[1], 1)
-        return cls(statistic, df, float(scipy.special.fdtrc(df, count - 1, statistic / df)))
 
 
 class Fit:
@@ -116,13 +100,13 @@ class Fit:
         return found
 
     @cached_property
-    def timing(self) -> Test | None:
+    def timing(self) -> dict[str, float] | None:
         """Whether last year's free inputs predict innovation plus shock, as LP says they do not."""
         tested = set(self.variables.roles.free) - set(self.estimator.searched)
         if not (self.converged and tested and self.options.method in ("op", "lp")):
             return None
         found = self.influence
-        return Test.of(found.statistics[2:], found.on_statistics[:, 2:], self.weights)
+        return _test(found.statistics[2:], found.on_statistics[:, 2:], self.weights)
 
     @cached_property
     def jacobian(self) -> Floats:
@@ -200,7 +184,7 @@ def best_fit(data: Data, options: Options, weights: Weights) -> Fit:
     free = set(roles.free) - {roles.proxy, *options.fixed}
     if options.method or fit.options.method != "lp" or not free:
         return fit
-    if fit.converged and not (fit.timing and fit.timing.p < CLEARLY):
+    if fit.converged and not (fit.timing and fit.timing["p"] < CLEARLY):
         return fit
     names = set(roles.inputs) - set(options.fixed)
     start = [each for each in options.start or () if names <= set(each)] or None
@@ -217,6 +201,14 @@ def best_fit(data: Data, options: Options, weights: Weights) -> Fit:
         "them in state=. With gross output and share=, method='gnr' needs neither timing. To see "
         "either fit all the same, name method='lp' or method='acf'."
     )
+
+
+def _test(values: Floats, influence: Floats, weights: Weights) -> dict[str, float]:
+    """Wald's test that these values are zero, given each plant's influence on them."""
+    root = inverse_root(weights.covariance(influence).matrix)
+    statistic, df = criterion(values, root), max(root.shape[1], 1)
+    p = float(scipy.special.fdtrc(df, weights.n_clusters - 1, statistic / df))
+    return {"statistic": statistic, "df": df, "p": p}
 
 
 def _unsound(fit: Fit) -> str | None:
@@ -242,7 +234,7 @@ def _require_price_variation(variables: Variables, options: Options, weights: We
     plants, code = np.unique(variables.plant[now], return_inverse=True)
     influence = np.zeros((variables.plant[-1] + 1, len(lags)))
     influence[plants] = regression.influence(solution, paired, code)[:, -len(lags) :]
-    if Test.of(regression.slopes(solution), influence, weights).p >= CLEARLY:
+    if _test(regression.slopes(solution), influence, weights)["p"] >= CLEARLY:
         raise EstimationError(
             f"Nothing here identifies the elasticity of {variables.roles.proxy!r} in gross output. "
             "That needs its price to vary, and given this year's inputs, last year's show no sign "

@@ -123,16 +123,16 @@ class _Law:
         # The value of g acts as minus this year's productivity, and that of h as minus the shock.
         # Their slopes enter only the persistence, and the lagged terms of least squares.
         basis = self._basis(inputs).T
-        slopes = basis @ second.basis.derivatives[-1] * weights[:, None]
+        of_slope = basis @ second.basis.derivatives[-1] * weights[:, None]
         to_laws = [-each @ basis for each in (to_now, to_shock)[: len(self._laws)]]
-        to_laws[0][-self.n_statistics] += slopes.sum(axis=0)
+        to_laws[0][-self.n_statistics] += of_slope.sum(axis=0)
         innovation = inputs[2] - basis @ self._laws[0]
         if second.goal == "joint":
-            to_laws[0][: len(terms)] -= lagged * (innovation + inputs[3]) @ slopes
+            to_laws[0][: len(terms)] -= lagged * (innovation + inputs[3]) @ of_slope
         elif second.goal == "nls":
             rest = inputs[3] - basis @ self._laws[1]
-            to_laws[0][: len(terms)] -= lagged * (innovation + rest) @ slopes
-            to_laws[1][: len(terms)] -= lagged * innovation @ slopes
+            to_laws[0][: len(terms)] -= lagged * (innovation + rest) @ of_slope
+            to_laws[1][: len(terms)] -= lagged * innovation @ of_slope
             to_laws[1][-self.n_statistics :] = 0
         to_shifters = -to_now @ _stacked(second.shifters, rows).T
         jacobian = np.hstack([-to_omega @ terms.T, to_shifters, -to_omega @ levels.T, *to_laws])

@@ -82,16 +82,16 @@ class Markups(Result):
     by_row: pd.Series | None = field(default=None, metadata=PLANT_DATA)
 
     def figures(self) -> dict[str, Figure]:
-        """The averages and the spread by year, and the parts of the aggregate's change."""
+        """The averages and the quartiles by year, and the parts of the aggregate's change."""
         if len(self.frame) < 2:
             return {}
         figure, (left, right) = new_figure(1, 2)
         figure.set_figheight(3.8)
-        frame, spread = self.frame, self.details["distribution"]
+        frame, ends = self.frame, self.details["distribution"]
         years = on_axis(frame.index)
         for name in _AVERAGES:
             left.plot(years, frame[name], "o-", markersize=3, label=name.replace("_", "-"))
-        left.fill_between(years, spread["p25"], spread["p75"], alpha=0.15, label="middle half")
+        left.fill_between(years, ends["p25"], ends["p75"], alpha=0.15, label="middle half")
         left.set(title="Markups", ylabel="price / marginal cost")
         decomposition.draw_changes(right, self.decomposition)
         right.set(title="Change in the sales-weighted markup", ylabel="points of markup")
@@ -139,9 +139,9 @@ class Markups(Result):
 
 
 class _Rows(Pooled):
-    """The plant-years that have a markup. Shocks may be ``centred`` in each group and year."""
+    """The plant-years that have a markup."""
 
-    def __init__(self, fits: Fits, panel: Panel, columns: dict[str, Any], centred: bool) -> None:
+    def __init__(self, fits: Fits, panel: Panel, columns: dict[str, Any]) -> None:
         self.input, money = columns["input"], [columns["revenue"], columns["cost"]]
         super().__init__(fits, select(panel, money, filter(None, [columns["exporter"]])))
         found = self.gathered(lambda fit: list(self._parts(fit, fit.parameters)))
@@ -152,9 +152,11 @@ class _Rows(Pooled):
         self.revenue, self.cost = (self.sample[name] for name in money)
         self.cell = self.group * self.periods.size + self.period  #: of one group and year
         self.with_shock = self._elasticity * self.revenue / self.cost
-        self._mean_shock = means(shock, self.counts, self.cell) if centred else None
-        if self._mean_shock:
-            shock -= self._mean_shock.values[self.cell]
+        self.times = (self.periods - self.periods[0]) / self.sample.step
+        #: By cell, where that must be taken out of the shocks.
+        self.mean_shock = means(shock, self.counts, self.cell) if self._drifts(shock) else None
+        if self.mean_shock:
+            shock -= self.mean_shock.values[self.cell]
         self.markup = self.with_shock / np.exp(shock)
 
     def covariance(self, averages: dict[str, Averages], linked: list[Link]) -> Covariance:
@@ -166,7 +168,7 @@ class _Rows(Pooled):
             rows, cell = link.rows, self.cell[link.rows]
             for (name, each), first in zip(averages.items(), ends, strict=False):
                 own = each.influence[rows]
-                if (mean := self._mean_shock) and name not in _WITH_SHOCK:
+                if (mean := self.mean_shock) and name not in _WITH_SHOCK:
                     own += mean.influence[rows] * np.bincount(cell, each.derivative[rows])[cell]
                 places = self.sample.plant[rows] * ends[-1] + first + each.cell[rows]
                 np.add.at(influence.reshape(-1), places, own)
@@ -181,11 +183,24 @@ class _Rows(Pooled):
         amounts = (sizes * self.counts * each for each in (1, self.markup))
         return np.minimum(*(count_plants(None, self.period, each) for each in amounts))
 
+    def _drifts(self, shock: Floats) -> bool:
+        """Whether the shocks have a trend that is large against the error of the markups' own."""
+        if (shown := np.bincount(self.period) >= MIN_PLANTS).sum() < 3:
+            return False
+        design = np.array([shown, shown * self.times]).T
+        fitting = np.linalg.pinv(design)
+        logs, slope = means(self.with_shock, self.counts, self.period, of_logs=True), fitting[1]
+        by_plant = np.bincount(self.sample.plant, slope[self.period] * logs.influence)
+        strays = shown * logs.values - design @ fitting @ logs.values
+        variance = max(by_plant @ by_plant, slope @ slope * (strays @ strays) / (shown.sum() - 2))
+        drift = slope @ means(shock, self.counts, self.period).values
+        return bool(abs(drift) > _CLEAR_DRIFT * np.sqrt(variance) + 1e-9)
+
     def _responses(self, averages: dict[str, Averages], link: Link) -> Iterator[Floats]:
         """The averages' derivatives in each of the production function's parameters."""
         for derivatives in link.fit.derivatives(partial(self._parts, link.fit)):
             of_elasticity, of_shock = derivatives.take(link.at, axis=1)
-            if self._mean_shock:
+            if self.mean_shock:
                 cell = self.cell[link.rows]
                 of_shock -= means(of_shock, self.counts[link.rows], cell).values[cell]
             relative, found = of_elasticity / self._elasticity[link.rows], []
@@ -203,12 +218,9 @@ class _Rows(Pooled):
         return np.array([elasticity, shocks])
 
 
-def markups(
-    fits: Fits, panel: Panel, columns: dict[str, Any], min_plants: int, centred: bool = False
-) -> Markups:
-    """By the formula; but if the shocks would make markups drift, again with them ``centred``."""
+def markups(fits: Fits, panel: Panel, columns: dict[str, Any], min_plants: int) -> Markups:
     columns, warnings = _checked(columns, fits.each[0])
-    rows, exporter = _Rows(fits, panel, columns, centred), columns["exporter"]
+    rows, exporter = _Rows(fits, panel, columns), columns["exporter"]
     sample, markup, counts = rows.sample, rows.markup, rows.counts
     period, index = rows.period, rows.index
     averages = {
@@ -222,18 +234,13 @@ def markups(
     if exporter:
         averages["exporter_premium"] = _premium(rows, exporter)
     warnings += _check_money(rows, averages["overall"].values[0], columns)
-    warnings += [Diagnostic("drifting_shocks", _DRIFTING)] * centred
+    warnings += [Diagnostic("drifting_shocks", _DRIFTING)] * bool(rows.mean_shock)
     covariance = rows.covariance(averages, rows.links)
     plants = np.bincount(period)
     behind = [plants, *map(rows.plants_behind, (rows.revenue, rows.cost))]
     # The summary rests only on years that may be shown, or it would give the others away.
-    shown, times = np.array(behind) >= MIN_PLANTS, (rows.periods - rows.periods[0]) / sample.step
-    names, estimates, errors = _summary(averages, covariance, times, shown)
-    if "trend" in names and not centred:
-        corrections = averages["mean_log"].values - averages["with_shock"].values
-        drift = np.polyfit(times[shown[0]], corrections[shown[0]], 1)[0]
-        if abs(drift) > _CLEAR_DRIFT * errors.errors[names.index("trend")] + 1e-9:
-            return markups(fits, panel, columns, min_plants, centred=True)
+    shown = np.array(behind) >= MIN_PLANTS
+    names, estimates, errors = _summary(averages, covariance, rows.times, shown)
     of_estimates = np.full(len(names), sample.n_plants)
     if exporter:
         sides = sample[exporter] > 0, sample[exporter] <= 0

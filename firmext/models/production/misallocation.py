@@ -8,6 +8,7 @@ With output Y, a Cobb-Douglas bundle of inputs X under constant returns, and a d
 from __future__ import annotations
 
 from dataclasses import field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from firmext.estimation.groups import group_columns
 from firmext.estimation.result import Result
 from firmext.figures import Figure, new_figure
 from firmext.models.production.averages import quantiles
+from firmext.models.production.fit import Fit
 from firmext.models.production.link import Fits, Pooled
 from firmext.models.production.markups import require_level
 from firmext.models.production.specification import Roles
@@ -115,15 +117,13 @@ class Misallocation(Result):
 
 
 class _Industries(Pooled):
-    """The usable plant-years, in cells of one industry and year. Its own arrays go by year."""
+    """The usable plant-years, in cells of one industry and year."""
 
     def __init__(self, fits: Fits, panel: Panel, names: list[str], options: dict[str, Any]) -> None:
         value_added, self.elasticity = options["value_added"], options["demand_elasticity"]
         sample = select(panel, [value_added] if value_added else [])
         super().__init__(fits, sample)
-        logs = self.gathered(
-            lambda f: [f.variables.output, *(f.variables.inputs[n] for n in names)]
-        )
+        logs = self.gathered(partial(_logs, names))
         faults, industry = {}, self.group
         if value_added:
             faults[f"{value_added} is not positive"] = sample[value_added] <= 0
@@ -134,13 +134,12 @@ class _Industries(Pooled):
             industry = codes * len(fits.each) + self.group
         usable = self._keep(faults, "Check value_added= and by=.")
 
-        self.order = order = np.argsort(self.period, kind="stable")
-        self.period, self.plant = self.period[order], self.sample.plant[order]
-        cells = industry[usable][order] * self.periods.size + self.period
+        cells = industry[usable] * self.periods.size + self.period
         _, start, self.cell = np.unique(cells, return_index=True, return_inverse=True)
         #: Of each cell: the fit that gives its shares, and its year.
-        self.fit, self.year = self.group[order][start], self.period[start]
-        logs, self.counts = logs[:, usable][:, order], self.weights.by_row[order]
+        self.fit, self.year = self.group[start], self.period[start]
+        self._by_year = [np.flatnonzero(self.period == each) for each in range(self.periods.size)]
+        logs, self.counts = logs[:, usable], self.weights.by_row
         logs -= logs.mean(axis=1, keepdims=True)
         self.output, self.inputs, self.levels = logs[0], logs[1:], np.exp(logs) * self.counts
 
@@ -170,12 +169,11 @@ class _Industries(Pooled):
     def trimmed(self, shares: Floats, kept: Bools, trim: float) -> Bools:
         """Without the tails of either gap, over all the industries of a year."""
         gaps, inside = self.gaps(shares, kept)[:2], kept.copy()
-        bounds = np.searchsorted(self.period, np.arange(self.periods.size + 1))
-        for rows in map(slice, bounds, bounds[1:]):
-            if tail := int(trim * kept[rows].sum()):
+        for rows in (each[kept[each]] for each in self._by_year):
+            if tail := int(trim * rows.size):
                 for values in (each[rows] for each in gaps):
-                    ordered = np.partition(values[kept[rows]], [tail, -tail - 1])
-                    inside[rows] &= (ordered[tail] <= values) & (values <= ordered[-tail - 1])
+                    low, high = np.partition(values, [tail, -tail - 1])[[tail, -tail - 1]]
+                    inside[rows[(values < low) | (values > high)]] = False
         return inside
 
     def measures(self, shares: Floats, kept: Bools, into: Ints) -> Floats:
@@ -208,7 +206,7 @@ def misallocation(
     shares = np.tile(given, shape) if given else rows.elasticities(names, part, count)
     shares, measures = shares / shares.sum(axis=2, keepdims=True), []
     for left_aside, own in enumerate(shares):
-        kept = rows.trimmed(own, part[rows.plant] != left_aside, options["trim"])
+        kept = rows.trimmed(own, part[sample.plant] != left_aside, options["trim"])
         measures.append(rows.measures(own, kept, rows.year))
     yearly, errors = measures[-1], np.std(measures[:-1], axis=0) * np.sqrt(count - 1)
 
@@ -230,10 +228,10 @@ def misallocation(
         into = rows.fit * index.size + rows.year
         cells = pd.DataFrame(rows.measures(shares[-1], kept, into), columns=_NAMES)
         table = cells.groupby(cells.index // index.size).mean().reindex(range(keys.size))
-        sizes = count_plants(rows.plant, rows.fit[rows.cell], output, keys.size)
+        sizes = count_plants(sample.plant, rows.group, output, keys.size)
         details["by_group"] = table.set_axis(keys)
         plants_behind["details/by_group"] = pd.Series(sizes, keys)
-    by_row = map(sample.on_frame, gaps[:, rows.order.argsort()], ("tfpr", "tfpq"))
+    by_row = map(sample.on_frame, gaps, ("tfpr", "tfpq"))
     announce(fits.left_out)
     return Misallocation(
         title="Misallocation: Hsieh-Klenow",
@@ -260,6 +258,10 @@ def misallocation(
         plants_behind=plants_behind,
         min_plants=checks.whole("min_plants", min_plants),
     )
+
+
+def _logs(names: list[str], fit: Fit) -> list[Floats]:
+    return [fit.variables.output, *(fit.variables.inputs[name] for name in names)]
 
 
 def _checked(options: dict[str, Any], roles: Roles) -> tuple[list[str], list[float]]:

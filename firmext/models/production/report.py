@@ -1,7 +1,6 @@
 """From a fit and its errors to a result, with its tables."""
 
 from contextlib import suppress
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -100,7 +99,7 @@ def report(fit: Fit, inference: Inference, warnings: list[str]) -> ProductionRes
         n_failed_draws=inference.draws.n_failed if inference.draws else 0,
         imputation_r_squared=r_squared,
         markup=fit.markup,
-        timing_test=test and pd.Series(asdict(test), name="test"),
+        timing_test=test and pd.Series(test, name="test"),
         time_path=time_path,
         decomposition=decomposition,
         details=details,
