@@ -2,16 +2,16 @@
 
 from firmext.models.production.comparison import MethodComparison, ProductionGroups
 from firmext.models.production.decomposition import Decomposition
-from firmext.models.production.downstream import (
+from firmext.models.production.markups import Markups
+from firmext.models.production.misallocation import Misallocation
+from firmext.models.production.model import ProductionFunction
+from firmext.models.production.result import (
+    ProductionResult,
     carried_error,
     productivity_on,
     require_usable,
     resampler,
 )
-from firmext.models.production.markups import Markups
-from firmext.models.production.misallocation import Misallocation
-from firmext.models.production.model import ProductionFunction
-from firmext.models.production.result import ProductionResult
 
 __all__ = [
     "Decomposition",

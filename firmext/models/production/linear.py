@@ -7,6 +7,7 @@ import numpy as np
 from firmext.errors import DataError, EstimationError
 from firmext.estimation.least_squares import dependent_columns
 from firmext.models.production import _kernels
+from firmext.models.production.averages import means
 from firmext.models.production.monomials import Indices, centred, design, inverse, matrix, scores
 from firmext.records import Floats, Ints
 
@@ -90,8 +91,7 @@ class PartlyLinear:
 
 def within(name: str, values: Floats, plant: Ints, weights: Floats) -> Floats:
     """A column less each plant's mean of it."""
-    means = np.bincount(plant, weights * values) / np.bincount(plant, weights)
-    deviations = values - means[plant]
+    deviations = values - means(values, weights, plant).values[plant]
     if np.abs(deviations).max() <= 1e-10 * np.abs(values).max():
         raise DataError(
             f"{name!r} is constant within every plant, so fixed effects absorb it. Leave it out, "

@@ -1,9 +1,10 @@
-"""``ProductionResult``: elasticities, and each plant's productivity."""
+"""``ProductionResult``: elasticities, each plant's productivity, and what later models take."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import field
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,12 +17,13 @@ from firmext.errors import DataError, EstimationError, SpecificationError
 from firmext.estimation import display
 from firmext.estimation.convergence import unconverged
 from firmext.estimation.result import Result
+from firmext.estimation.two_step import EarlierStep
 from firmext.estimation.weights import Weights
 from firmext.figures import Figure
 from firmext.kernels.runtime import serial_blas
 from firmext.models.production.decomposition import DEFINITIONS, Decomposition, decompose
 from firmext.models.production.fit import Fit
-from firmext.models.production.link import Fits, matches
+from firmext.models.production.link import Fits, Link, links, matches
 from firmext.models.production.markups import Markups, markups
 from firmext.models.production.misallocation import Misallocation, misallocation
 from firmext.models.production.specification import TWO_STAGE, WITH_LAW, read_back
@@ -198,7 +200,7 @@ class ProductionResult(PlantMeasures, Result):
         self._require_converged()
         return decompose(
             sample,
-            self._on(sample, False),
+            productivity_on(self, sample),
             sample[weight],
             weight,
             time_path=self.time_path,
@@ -222,29 +224,8 @@ class ProductionResult(PlantMeasures, Result):
                 "Fit it with another method, such as 'lp2', or another degree= or start=."
             )
 
-    def _require_usable(self) -> None:
-        self._require_converged()
-        for name, value in self.details["elasticities"]["estimate"].items():
-            if value < 0:
-                raise EstimationError(
-                    f"The production function's elasticity of {name!r} is negative ({value:.3g}), "
-                    "so productive plants would look unproductive. Fit it with another method, "
-                    "such as 'lp' or 'lp2', or another proxy."
-                )
-
-    def _on(self, sample: Sample, anticipated: bool) -> Floats:
-        values, known = self.productivity, self.plant_years
-        if values is None or known is None:
-            raise DataError(
-                "This production result was saved without its plants' productivity. Fit it again, "
-                "and save it with firmext.save(result, path, plant_data=True)."
-            )
-        if anticipated and self.anticipated_productivity is not None:
-            values = self.anticipated_productivity
-        return np.append(values.to_numpy()[known.index], np.nan)[matches(known, sample)]
-
     def _fits(self, panel: Panel) -> Fits:
-        self._require_usable()
+        require_usable(self)
         return Fits([self._fit or self._fitted(select(panel, []))])
 
     def _fitted(self, sample: Sample) -> Fit:
@@ -346,3 +327,71 @@ class ProductionResult(PlantMeasures, Result):
             "imputation": "The regression that predicts productivity where an input is missing.",
             **(self.decomposition._captions() if self.decomposition else {}),
         }
+
+
+def require_usable(result: ProductionResult) -> None:
+    """Refuse a result under which productive plants would look unproductive."""
+    result._require_converged()
+    for name, value in result.details["elasticities"]["estimate"].items():
+        if value < 0:
+            raise EstimationError(
+                f"The production function's elasticity of {name!r} is negative ({value:.3g}), "
+                "so productive plants would look unproductive. Fit it with another method, "
+                "such as 'lp' or 'lp2', or another proxy."
+            )
+
+
+def productivity_on(result: ProductionResult, sample: Sample, anticipated: bool = False) -> Floats:
+    """For each row of a sample, matched by plant and year, or NaN.
+
+    With ``anticipated`` it is without the ex-post shock, if the method tells the two apart.
+    """
+    values, known = result.productivity, result.plant_years
+    if values is None or known is None:
+        raise DataError(
+            "This production result was saved without its plants' productivity. Fit it again, "
+            "and save it with firmext.save(result, path, plant_data=True)."
+        )
+    if anticipated and result.anticipated_productivity is not None:
+        values = result.anticipated_productivity
+    return np.append(values.to_numpy()[known.index], np.nan)[matches(known, sample)]
+
+
+def carried_error(
+    result: ProductionResult, sample: Sample, anticipated: bool = True
+) -> EarlierStep:
+    """The production function as an earlier step, whose ``response`` is each row's productivity.
+
+    That is zero in a row that has none. A later step puts its own response in its place.
+    """
+    fit = result._fitted(sample)
+    (link,), weights = links([fit], sample), fit.weights.by_row
+    columns = list(fit.derivatives(lambda moved: fit.productivity(moved, weights, anticipated)))
+    influence = fit.influence.on_parameters
+    if imputation := fit.imputation:
+        columns += list(np.pad(imputation.covariates, ((0, 0), (weights.size, 0))))
+        values = fit.productivity(fit.parameters, weights, anticipated)
+        influence = np.hstack([influence, imputation.influence(values, weights)])
+    response = np.zeros((len(sample), len(columns)))
+    response[link.rows] = np.transpose(columns)[link.at]
+    onto = np.zeros((sample.n_plants, len(columns)))
+    return EarlierStep(response, onto, link.carry(influence, np.eye(len(columns)), onto))
+
+
+def resampler(
+    result: ProductionResult, sample: Sample, anticipated: bool = False
+) -> Callable[[Floats], Floats]:
+    """Return a function from a count for each of the sample's plants to each row's productivity.
+
+    It fits every step anew, and raises ``EstimationError`` if that fails. A plant of the panel
+    that the sample lacks counts once in every draw.
+    """
+    (link,) = links([result._fitted(sample)], sample)
+    return partial(_on_draw, link, len(sample), anticipated)
+
+
+def _on_draw(link: Link, size: int, anticipated: bool, counts: Floats) -> Floats:
+    fit, values = link.fit, np.full(size, np.nan)
+    weights = fit.weights.by_row * np.append(counts, 1.0)[link.plants][fit.variables.plant]
+    values[link.rows] = fit.productivity(fit.solve_again(weights), weights, anticipated)[link.at]
+    return values
