@@ -250,7 +250,7 @@ def is_net_of_proxy(output: Floats, proxy: Floats, revenue: Floats, year: Ints) 
         np.abs(gap - means(gap, equal, period).values[period]).mean()
         for gap in (revenue - output, revenue - np.logaddexp(output, proxy))
     )
-    return summed < alone / 2 and abs(np.mean(proxy - output)) < _SAME_MONEY
+    return bool(summed < alone / 2 and abs(np.mean(proxy - output)) < _SAME_MONEY)
 
 
 def _require_lags(sample: Sample, method: str) -> None:
