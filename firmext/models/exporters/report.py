@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from firmext.data import Sample
+from firmext.disclosure import behind_estimates
 from firmext.estimation.covariance import only_free
 from firmext.estimation.model import Inference
 from firmext.estimation.resampling import percentiles
@@ -147,8 +148,7 @@ def _plants_behind(estimate: Estimate, tables: Tables) -> dict[str, Any]:
     behind = {f"details/{name}": plants for name, plants in behind.items()}
     n_technology = len(roles.inputs) + len(roles.state) + 2
     by_parameter = np.array([exporters] * n_technology + sellers * 2 + sides[:1] * size)
-    by_pair = np.minimum.outer(by_parameter, by_parameter)
-    return behind | {"estimates": by_parameter, "draws": by_parameter, "covariance": by_pair}
+    return behind | behind_estimates(by_parameter)
 
 
 def _with_errors(estimate: Estimate, inference: Inference) -> Floats:
