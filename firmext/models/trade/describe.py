@@ -70,7 +70,7 @@ class TradeDescription(Disclosed):
 
 def describe(data: TradeData) -> TradeDescription:
     sample = data.valid
-    observed = data.observed if sample is data.sample else Observed.read(sample, *data.trade)
+    observed = Observed.read(sample, *data.trade)
     counted = {
         "participation": _participation(sample, observed.status, *(sample[n] for n in data.trade)),
         "premia": _premia(data, observed.status),

@@ -183,7 +183,7 @@ class Search(Likelihood):
         theta, jacobian = self.ratios.to_model(values)
         table = self.on_grid.table(theta)
         with np.errstate(all="ignore"):
-            return table[:, 0], table[:, 1:] @ jacobian
+            return table[:, 0], (jacobian.T @ table.T[1:]).T  # the search reads whole columns
 
     def refined(self, values: Floats) -> Search | None:
         if np.allclose(values, list(self.start.values()), rtol=1e-9, atol=1e-12):
