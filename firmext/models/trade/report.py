@@ -116,19 +116,12 @@ class Report:
         columns["fitted_exit"] = expected(dynamics.exits, data.status), at_risk
         groups = int(np.clip(level.size // 20, 1, 10))  # a tiny panel has fewer
         decile = np.searchsorted(np.quantile(level, np.arange(1, groups) / groups), level)
-        index, means = pd.Index(1 + np.arange(groups), name="decile"), {}
-        plants: dict[str, Ints] = {}
+        index, means, plants = pd.Index(1 + np.arange(groups), name="decile"), {}, {}
         for name, (values, rows) in columns.items():
             cell, own = decile[rows], weights[rows]
-            with np.errstate(invalid="ignore"):
-                means[name] = np.bincount(cell, own * values[rows], groups) / np.bincount(
-                    cell, own, groups
-                )
-            plants[name] = (
-                plants[name.removeprefix("fitted_")]
-                if name.startswith("fitted_")
-                else count_plants(data.plant[rows], cell, size=groups)
-            )
+            total, count = (np.bincount(cell, own * each, groups) for each in (values[rows], 1))
+            means[name] = total / np.where(count > 0, count, np.nan)
+            plants[name] = count_plants(data.plant[rows], cell, size=groups)
         self._add("fit_by_productivity", pd.DataFrame(means, index), pd.DataFrame(plants, index))
 
     def result(self, kind: Any, maximum: Maximum, economy: Any, **own: Any) -> Any:
@@ -167,9 +160,8 @@ def _gaps(
             model, by_copy = theirs.values.mean(), None
         else:
             own = copy[theirs.rows]
-            firsts = np.unique(np.searchsorted(own, np.arange(own[-1] + 1)))
-            parts = np.add.reduceat(theirs.amounts * theirs.values, firsts)
-            by_copy = parts / np.add.reduceat(theirs.amounts, firsts)
+            totals, parts = (np.bincount(own, theirs.amounts * each) for each in (1, theirs.values))
+            by_copy = parts[totals > 0] / totals[totals > 0]
             model = np.median(by_copy)
         found = misfit.compare_mean(
             ours.name,
@@ -208,7 +200,8 @@ def _statistics(panel: Observed) -> Iterator[_Mean]:
     for origin, did in enumerate(_DOING):
         yield _Mean(f"share of entrants that {did}", entrants, status[entrants] == origin)
     for origin, did in enumerate(_DOING):
-        after = status[rows := now[before == origin]]
+        rows = now[before == origin]
+        after = status[rows]
         for end, does in enumerate(_DOING):
             yield _Mean(f"share that {did} and then {does}", rows, after == end)
     for origin, did in enumerate(_DOING):

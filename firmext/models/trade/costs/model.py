@@ -224,15 +224,13 @@ def _trade_shares(data: TradeData, options: TradeCostsOptions) -> dict[str, Any]
     weights, materials = Weights.of(rows, options.weights).by_row, data.names["materials"]
     imported = input_share = own_imported = own_share = math.nan
     if materials:
-        known, importing = rows[materials] > 0, rows[imports] > 0
-        imported, input_share, own_imported, own_share = (
-            _ratio(rows, weights, *pair, among)
-            for among in (
-                known,
-                _undominated(rows, weights, known & importing, (imports, materials, revenue)),
-            )
-            for pair in ((imports, materials), (materials, revenue))
-        )
+        known = rows[materials] > 0
+        importers = known & (rows[imports] > 0)
+        importers = _undominated(rows, weights, importers, (imports, materials, revenue))
+        imported = _ratio(rows, weights, imports, materials, known)
+        input_share = _ratio(rows, weights, materials, revenue, known)
+        own_imported = _ratio(rows, weights, imports, materials, importers)
+        own_share = _ratio(rows, weights, materials, revenue, importers)
         if own_share > 2:
             raise DataError(
                 f"{materials} is {own_share:,.0f} times {revenue}. Put both in one money unit."

@@ -196,9 +196,10 @@ def build_result(
         report.beside_the_data({name: table for name, (table, _) in simulated.items()})
         report.by_productivity(dynamics)
         report.warnings += economy._warnings(industry)
-        report.notes += passing_noise(reversal := report.growth_reversal)
-        refusal, convergence["Bellman"] = _ceiling_refusal(industry, options), industry.convergence
+        reversal, refusal = report.growth_reversal, _ceiling_refusal(industry, options)
+        report.notes += passing_noise(reversal)
         economy = economy.replace(growth_autocorrelation=reversal, refusal=refusal)
+        convergence["Bellman"] = industry.convergence
     return report.result(
         TradeCostsResult,
         maximum,
