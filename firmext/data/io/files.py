@@ -1,7 +1,6 @@
 """What every file format shares: the request, the limits, text, libraries and their failures."""
 
 import importlib
-import io
 import re
 import stat
 import unicodedata
@@ -9,7 +8,6 @@ import warnings
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import filterfalse, islice
 from pathlib import Path
 from typing import Any
 
@@ -30,9 +28,8 @@ _OTHER_SCRIPTS = (
     *("cp1251", "koi8-r", "cp1253", "cp1255", "cp1256"),  # Cyrillic twice, Greek, Hebrew, Arabic
     *("cp874", "cp932", "euc-jp", "cp949", "gbk", "big5"),  # Thai, Japanese twice, Korean, Chinese
 )
-#: What their words have and Western words lack: three bytes running that are no ASCII and no space.
-_FOREIGN_WORD = re.compile(rb"[\x80-\x9f\xa1-\xff]{3}")
-_SAMPLE = 2000  #: lines, from which the encoding is found
+#: A few accents fit any script about as well, and Western text is by far the most usual.
+_PRIOR: dict[str | None, int] = {"cp1252": 6}
 _QUOTED_OR_ODD_SPACE = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[\u00a0\u202f\u3000]""")
 #: The words of a library's error that show another cause than damage, and the mend.
 _CAUSES = {
@@ -129,30 +126,27 @@ def decode(data: bytes, encoding: str | None) -> str:
 
 
 def _likeliest_encoding(data: bytes) -> str:
-    """Ask chardet, which weighs only the start of what it is given, and mistakes lone accents."""
     import chardet
 
-    sample = data
-    if not re.search(rb"[\0-\x08]", data[:4096].rstrip(b"\0")):  # else it is UTF-16, or no text
-        lines = islice(filterfalse(bytes.isascii, io.BytesIO(data)), _SAMPLE)
-        words = filterfalse(bytes.isascii, re.split(rb"[\s,;]", b" ".join(lines)))
-        sample = b" ".join([*dict.fromkeys(words), b""])
-    is_foreign = bool(_FOREIGN_WORD.search(sample))
-    candidates = _USUAL + _OTHER_SCRIPTS * is_foreign
-    encoding = chardet.detect(
-        sample, max_bytes=len(sample) + 1, include_encodings=candidates, compat_names=False
-    )["encoding"]
-    if encoding is None:
+    guesses = chardet.detect_all(
+        data.rstrip(b"\0") if data.endswith(bytes(8)) else data,  # without any padding
+        ignore_threshold=True,
+        max_bytes=len(data) + 1,
+        include_encodings=_USUAL + _OTHER_SCRIPTS,
+        compat_names=False,
+    )
+    best = max(guesses, key=lambda each: each["confidence"] * _PRIOR.get(each["encoding"], 1))
+    if (encoding := best["encoding"]) is None:
         raise DataError(
             "The file is not text, nor in a format that firmext knows. Save it as CSV, Excel, "
             "Stata, SAS, SPSS, R or Parquet; or, if it is text, name its encoding=."
         )
     if encoding == "cp1252" and re.search(rb"\xc3[\xa1-\xba]", data):  # á to ú in UTF-8
         raise DataError(
-            "Part of the file is UTF-8 and part is not, so one name would be read in two ways. "
-            "Save all of it in one encoding, or give encoding='cp1252' if no name matters."
+            "Part of the file is UTF-8 and part is not, so one plant could be read as two. Save "
+            "all of it in one encoding, or give encoding='cp1252' if no name matters."
         )
-    if is_foreign and not encoding.startswith("utf"):
+    if encoding not in _USUAL:
         warn(
             f"A file that is not UTF-8 was read as {encoding}. If its names look wrong, name its "
             "own encoding, as in encoding='cp1252' for Western Windows text."
