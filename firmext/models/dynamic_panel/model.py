@@ -288,7 +288,6 @@ class DynamicPanel(Model):
         nobs = int(np.count_nonzero(equations.used))
         n_plants = int(np.logical_or.reduceat(equations.used, equations.plant_rows[:, 0]).sum())
         early = len(sample) + sum(sample.dropped.values()) - sum(data.faults.values()) - nobs
-        plants = _plants_behind(data, estimate, n_plants)
         method = _METHODS[options.method]
         return inference.result(
             DynamicPanelResult,
@@ -310,7 +309,7 @@ class DynamicPanel(Model):
             n_plants=n_plants,
             n_instruments=fit.n_instruments,
             rows=_rows(sample, fit, inference.weights),
-            plants_behind=dict.fromkeys(("estimates", "covariance", "draws"), plants),
+            plants=_plants_behind(data, estimate, n_plants),
         )
 
 

@@ -16,7 +16,7 @@ import pandas as pd
 from firmext import checks
 from firmext.data import Panel, select
 from firmext.data.periods import on_axis
-from firmext.disclosure import MIN_PLANTS, count_plants, with_complement
+from firmext.disclosure import MIN_PLANTS, behind_estimates, count_plants, with_complement
 from firmext.errors import DataError, Diagnostic, SpecificationError, announce
 from firmext.estimation.covariance import Covariance
 from firmext.estimation.result import Result
@@ -255,8 +255,7 @@ def markups(fits: Fits, panel: Panel, columns: dict[str, Any], min_plants: int) 
     tails = np.ceil(np.outer(plants, 2 * np.minimum(levels, 1 - levels))).astype(np.intp)
     change, of_change = _decomposed(rows, behind[1])
     plants_behind = {
-        "estimates": of_estimates,
-        "covariance": np.minimum.outer(of_estimates, of_estimates),
+        **behind_estimates(of_estimates),
         "frame": pd.DataFrame(np.transpose(behind * 2), index, labels),
         "decomposition": of_change,
         "details/distribution": pd.DataFrame(tails, index, headings),

@@ -72,7 +72,6 @@ def report(fit: Fit, inference: Inference, warnings: list[str]) -> ProductionRes
     plants = np.array([variables.plants_behind.get(name, sample.n_plants) for name in names])
     free = np.array([name not in variables.fixed for name in names])
     plants[~free], size = 0, len(names)
-    behind |= {"estimates": plants, "draws": plants, "covariance": np.minimum.outer(plants, plants)}
     unbounded = free & ((plants < MIN_PLANTS) | np.isin(names, fit.common.unbounded))
     covariance = only_free(inference.covariance.matrix[:size, :size], free & ~unbounded)
     covariance[unbounded, unbounded] = np.inf
@@ -86,6 +85,7 @@ def report(fit: Fit, inference: Inference, warnings: list[str]) -> ProductionRes
         ProductionResult,
         title=f"Production function: {METHODS[options.method]}",
         names=names,
+        plants=plants,
         covariance=covariance,
         draws=None if draws is None else np.where(unbounded, np.nan, draws),
         warnings=[*warnings, *diagnostics.warnings(fit, draws, r_squared)],

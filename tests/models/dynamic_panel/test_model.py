@@ -287,3 +287,11 @@ def test_yearly_slopes_that_the_years_cannot_give_are_refused():
         model(frame.query("year < 2004"), exogenous=["log(rate)"]).fit()
     with pytest.raises(fx.SpecificationError, match="list it as exogenous"):
         model(frame, endogenous=["log(rate)"]).fit()
+
+
+@pytest.mark.filterwarnings("ignore::firmext.FirmextWarning")
+def test_a_withheld_coefficient_takes_its_covariances_with_it():
+    frame = simulate(200, 6).eval("rare = 1.0 * (plant < 3) * (year > 2003)")
+    result = model(frame, exogenous=["log(orders)", "rare"]).fit()
+    assert result.cov["rare"].isna().all()
+    assert result.cov.loc["rare"].isna().all()
