@@ -169,7 +169,8 @@ class ImportExport(TradeModel):
         cov_type : {"sandwich", "outer_product", "hessian"}
             Over plants. The first holds if the model is wrong; the second is the paper's (BHHH).
         misfit : {"refuse", "warn"}
-            Whether a fit that is grossly at odds with the data refuses counterfactuals.
+            Whether a fit that is grossly at odds with the data refuses counterfactuals, and
+            whether columns that seem to differ in their money unit are refused.
         weights, cluster, bootstrap, seed, n_jobs, checkpoint, by
             As under "Options that the models share" in the reference. The seed also serves the
             simulations that check the fit.
@@ -182,7 +183,9 @@ class ImportExport(TradeModel):
         return self._run(locals())
 
     def _prepare(self, panel: Panel, options: ImportExportOptions) -> Arranged:
-        return Arranged(self._data_of(panel), options.initial)
+        data = self._data_of(panel)
+        data.check_units(options.misfit)
+        return Arranged(data, options.initial)
 
     @classmethod
     def _estimate(cls, data: Arranged, options: Any, weights: Weights, start: Any = None) -> Fit:

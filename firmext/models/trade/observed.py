@@ -38,8 +38,9 @@ _ROUNDING = 1e-6  # relative: single precision, in which Stata stores numbers, h
 _FEW_GAPS = 10
 #: Exports above revenue are stray rows up to this count, or this share of exporters' rows.
 _STRAY_ROWS, _STRAY_SHARE = 10, 0.2
-#: A part is in another unit than its whole if a year has so many plants, all below this share.
+#: A part may be in another unit than its whole if a year has so many plants, all below this share.
 _UNIT_PLANTS, _UNIT_SHARE = 8, 0.005
+_UNIT_JUMP = 50  # between the median shares of years in different units
 
 
 @dataclass(frozen=True)
@@ -172,7 +173,6 @@ class TradeData:
                 f"exports, and a fit without them would miss the largest exporters. {_LEVELS} If "
                 f"{revenue} is sales at home, add exports to it."
             )
-        self.check_one_unit(exports, revenue)
         if jump:
             same = np.diff(self.valid.plant) == 0
             near = same & (np.abs(np.diff(np.log(self.valid[revenue]))) < math.log(jump))
@@ -220,21 +220,32 @@ class TradeData:
             found.append(Diagnostic("gaps", text))
         if flags := self.refusal():
             found.append(Diagnostic("exports_are_flags", flags))
-        return found
+        return found + self._unit_warnings
 
-    def check_one_unit(self, part: str, whole: str) -> None:
-        """Refuse a part that is tiny in every plant that has any, as thousands are of units."""
-        rows = self.valid
-        some = (rows[part] > 0) & (rows[whole] > 0)
-        years, counts = np.unique(rows.year[some], return_counts=True)
-        sizeable = rows.year[some & (rows[part] >= _UNIT_SHARE * rows[whole])]
-        tiny = years[(counts >= _UNIT_PLANTS) & ~np.isin(years, sizeable)]
-        if tiny.size and not self.is_flag(part):
+    def check_units(self, misfit: str) -> None:
+        """An industry that is all but closed looks the same, so the user may overrule this."""
+        if misfit == "refuse" and self._unit_warnings:
             raise DataError(
-                f"In {rows.calendar.labels(tiny)[0]}, {part} is under {_UNIT_SHARE:.1%} of {whole} "
-                "in every plant that has any, so it seems to be a share, or in thousands or "
-                "another currency. Put both in one money unit."
+                f'{self._unit_warnings[0]} If it truly is so small, fit with misfit="warn".'
             )
+
+    @cached_property
+    def _unit_warnings(self) -> list[str]:
+        revenue, exports, imports = self.trade
+        pairs = [(exports, revenue)]
+        if materials := self.names.get("materials"):
+            pairs += [(imports, materials), (materials, revenue)]
+        found: list[str] = []
+        for part, whole in pairs:
+            years = _years_in_another_unit(self.valid[part], self.valid[whole], self.valid.year)
+            if years.size and not self.is_flag(part):
+                text = (
+                    f"In {self.valid.calendar.labels(years)[0]}, {part} is under {_UNIT_SHARE:.1%} "
+                    f"of {whole} in every plant that has any, so it seems to be a share, or in "
+                    "thousands or another currency. Put both in one money unit."
+                )
+                found.append(Diagnostic("units", text))
+        return found
 
     def is_flag(self, name: str) -> bool:
         amounts = self.valid[name][self.valid[name] > 0]
@@ -247,3 +258,20 @@ class TradeData:
             f"Column {exports!r} holds only 0 and 1, but the model needs the value of exports. So "
             "its foreign demand means nothing, and there is no counterfactual."
         )
+
+
+def _years_in_another_unit(part: Floats, whole: Floats, year: Ints) -> Ints:
+    """The years in which a part is tiny in every plant that has any, as thousands are of units.
+
+    Where shares are small, a year of few plants is so by chance. It counts only if nearly all of
+    the panel is tiny too, or if it lies far below the other years.
+    """
+    some = (part > 0) & (whole > 0)
+    share, year = part[some] / whole[some], year[some]
+    years, counts = np.unique(year, return_counts=True)
+    sizeable = share >= _UNIT_SHARE
+    tiny = years[(counts >= _UNIT_PLANTS) & ~np.isin(years, year[sizeable])]
+    if not tiny.size or sizeable.mean() < 0.01:
+        return tiny
+    medians = np.array([np.median(share[year == each]) for each in tiny])
+    return tiny[_UNIT_JUMP * medians < np.median(share[~np.isin(year, tiny)])]

@@ -79,8 +79,37 @@ def test_data_that_identify_nothing(change, message):
 
 
 def test_exports_in_too_large_a_unit_are_refused():
-    with pytest.raises(fx.DataError, match=r"exports is under 0\.5% of revenue.*one money unit"):
-        model(simulated(1500).frame.eval("exports = exports / 1000"))
+    frame = simulated(1500).frame
+    scaled = frame.eval("exports = exports / 1000")
+    stray = scaled.copy()
+    stray.loc[frame["exports"].idxmax(), "exports"] *= 1000
+    for each in (scaled, stray, frame.eval("exports = exports / 400 ** (year == 1992)")):
+        with pytest.raises(fx.DataError, match=r"exports is under 0\.5% of revenue.*money unit"):
+            model(each).fit()
+    shares = [model(each).describe().participation for each in (frame, scaled)]
+    np.testing.assert_allclose(*shares)
+
+
+def test_a_year_of_a_few_small_exporters_is_no_change_of_unit():
+    economy = fx.ImportExportEconomy(foreign_demand=-7, export_shock_sd=1)
+    by_chance = 0
+    for seed in range(20):
+        frame = economy.simulate(plants=80, seed=seed).frame
+        shares = frame.query("exports > 0").eval("exports / revenue").groupby(frame["year"])
+        by_chance += ((shares.size() >= 8) & (shares.max() < 0.005)).any()
+        model(frame)._data.check_units("refuse")
+    assert by_chance >= 2
+
+
+def test_an_industry_that_is_all_but_closed_can_be_fitted():
+    economy = fx.ImportExportEconomy(foreign_demand=-9, export_shock_sd=0.5)
+    closed = model(economy.simulate(plants=1500).frame)
+    with pytest.raises(fx.DataError, match='misfit="warn"'):
+        closed.fit()
+    with pytest.warns(fx.FirmextWarning):
+        result = closed.fit(misfit="warn")
+    assert any("one money unit" in text for text in result.warnings)
+    assert result.params["foreign_demand"] == pytest.approx(-9, abs=0.3)
 
 
 def test_no_usable_row():

@@ -155,7 +155,8 @@ class TradeCosts(TradeModel):
         cov_type : {"sandwich", "outer_product", "hessian"}
             Over plants. Only the first holds if the model is wrong.
         misfit : {"refuse", "warn"}
-            Whether a fit that is grossly at odds with the data refuses counterfactuals.
+            Whether a fit that is grossly at odds with the data refuses counterfactuals, and
+            whether columns that seem to differ in their money unit are refused.
         weights, cluster, bootstrap, seed, n_jobs, checkpoint, by
             As under "Options that the models share" in the reference. The seed also serves the
             simulations that check the fit.
@@ -172,9 +173,8 @@ class TradeCosts(TradeModel):
 
     @classmethod
     def _estimate(cls, data: Any, options: Any, weights: Weights, start: Any = None) -> Any:
-        if (
-            start
-        ):  # a bootstrap draw starts from the whole sample's fit, and stops at 1% of an error
+        """A bootstrap draw starts from the whole sample's fit, and stops at 1% of an error."""
+        if start:
             drawn = maximise(
                 copy.deepcopy(start.maximum.likelihood),
                 fixed=options.fixed,
@@ -235,8 +235,7 @@ def _trade_shares(data: TradeData, options: TradeCostsOptions) -> dict[str, Any]
             raise DataError(
                 f"{materials} is {own_share:,.0f} times {revenue}. Put both in one money unit."
             )
-        data.check_one_unit(imports, materials)
-        data.check_one_unit(materials, revenue)
+    data.check_units(options.misfit)
     if data.is_flag(imports):
         imported = own_imported = math.nan
     if options.import_gain is None and not own_imported < 1:
