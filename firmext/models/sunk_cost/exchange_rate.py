@@ -54,7 +54,8 @@ class Law:
             values = [*moved, *np.add(shifts, list(estimates.values()))]
             return shifts + step(dict(zip([*LAWS, *estimates], values, strict=True)))
 
-        return response(moves, law, self.covariance.errors)
+        _, rho, sd = law
+        return response(moves, law, np.where(self.covariance.errors, [sd, 1 - abs(rho), sd], 0))
 
 
 def series_of(observed: Observed, argument: str, years: str | None) -> Floats:

@@ -198,6 +198,7 @@ class Report:
             errors = np.where(law.covariance.errors, law.covariance.errors, np.nan)
             cells = {"estimate": [*law.values.values()], "std_error": errors}
             self.tables["exchange_rate_law"] = pd.DataFrame(cells, pd.Index(LAWS, name="parameter"))
+        own |= {name: count for name, count in self._switches.items() if count >= MIN_PLANTS}
         response = np.zeros((len(fit.by_name), len(LAWS)))
         return self._inference.result(
             kind,
@@ -211,7 +212,6 @@ class Report:
             law_response=fit.yearly_errors.law_response if law and fit.converged else response,
             findings=self.tables,
             plants_behind={f"findings/{name}": counts for name, counts in self._behind.items()},
-            **{name: count for name, count in self._switches.items() if count >= MIN_PLANTS},
             **own,
         )
 
