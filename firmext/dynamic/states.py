@@ -128,7 +128,7 @@ class Markov(Record):
     values : list of float
     matrix : array, optional
         ``matrix[today, tomorrow]``, with a leading axis for each name in ``given``. A model that is
-        to be fitted may leave it out.
+        to be fitted may leave it out, if three plants or more show the moves from each value.
     given : str or list of str
         The choices and other discrete states on whose values today the move depends.
     interpolate : bool

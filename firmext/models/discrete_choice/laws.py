@@ -103,10 +103,30 @@ def ready_to_fit(name: str, state: Any, observed: Observed) -> State:
         raise DataError(
             f"{name} is declared common to all plants, but they differ within a period."
         )
+    state = replace(state, common=common or state.common)
     if isinstance(state, Markov) and state.matrix is None:
-        sizes = [observed.grid.points[x].size for x in (*state.given, name)]
-        state = replace(state, matrix=np.broadcast_to(np.eye(sizes[-1]), (*sizes, sizes[-1])))
-    return replace(state, common=common or state.common)
+        return replace(state, matrix=_to_be_filled(name, state, observed))
+    return state
+
+
+def _to_be_filled(name: str, state: Markov, observed: Observed) -> Floats:
+    """A matrix for a chain that declares none. The panel must show every row that matters."""
+    grid, names = observed.grid, (*state.given, name)
+    sizes = [grid.points[x].size for x in names]
+    lacking = np.zeros(sizes, dtype=bool)
+    for j in np.flatnonzero(~grid.ends):  # nothing follows a choice that ends the problem
+        lacking[tuple(grid.codes[x][j] if x in grid.choices else slice(None) for x in names)] = True
+    lacking.flat[_fitted_moves(name, state, observed)[1] // sizes[-1]] = False
+    if lacking.any():
+        first = zip(names, np.argwhere(lacking)[0], strict=True)
+        place = ", ".join(f"{x} = {grid.points[x][index]:g}" for x, index in first)
+        few = "No period shows" if state.common else f"Under {MIN_PLANTS} plants show"
+        raise DataError(
+            f"{few} where {name} goes after {place}, so that row of its matrix cannot be fitted "
+            f"(such rows: {lacking.sum():,}). Merge or remove rare values, or declare a matrix, "
+            "whose rows then stand in for those."
+        )
+    return np.broadcast_to(np.eye(sizes[-1]), (*sizes, sizes[-1]))
 
 
 def fit_law(name: str, observed: Observed, held: Collection[str], weights: Floats) -> Law:
@@ -154,27 +174,32 @@ def _moves(name: str, given: Collection[str], observed: Observed) -> tuple[Ints,
     return rows, (origin * observed.grid.points[name].size + observed.nearest[name])[rows]
 
 
-def _chain(name: str, state: Markov, observed: Observed, weights: Floats) -> Law:
-    """Frequencies, in the matrix's rows that enough plants show. Others stay as declared."""
+def _fitted_moves(name: str, state: Markov, observed: Observed) -> tuple[Ints, Ints]:
+    """``_moves``: one a period if they are common, else in the matrix's rows that enough show."""
     if any(map(observed.grid.is_continuous, (name, *state.given))):
         raise SpecificationError(
             f"A chain cannot be fitted between its points. Keep its matrix with laws=[{name!r}]."
         )
     rows, cell = _moves(name, state.given, observed)
-    matrix, size = np.asarray(state.matrix), np.size(state.values)
     if state.common:
-        once = np.unique(observed.sample.year[rows], return_index=True)[1]
-        rows, cell, weights = rows[once], cell[once], np.ones(weights.size)
+        kept = np.unique(observed.sample.year[rows], return_index=True)[1]
     else:
-        enough = count_plants(observed.sample.plant[rows], cell // size)[cell // size] >= MIN_PLANTS
-        rows, cell = rows[enough], cell[enough]
+        origin = cell // np.size(state.values)
+        kept = count_plants(observed.sample.plant[rows], origin)[origin] >= MIN_PLANTS
+    return rows[kept], cell[kept]
+
+
+def _chain(name: str, state: Markov, observed: Observed, weights: Floats) -> Law:
+    """Frequencies, in the matrix's rows that enough plants show. Others stay as declared."""
+    rows, cell = _fitted_moves(name, state, observed)
+    matrix, size = np.asarray(state.matrix), np.size(state.values)
     cells, column = np.unique(cell, return_inverse=True)
     if not 0 < cells.size <= MOST_CELLS:
         raise EstimationError(
             f"The panel shows {cells.size:,} kinds of move of {name}, and a fit needs 1 to "
             f"{MOST_CELLS:,}. Keep its declared matrix with laws=[{name!r}], or use fewer values."
         )
-    weights, origin = weights[rows], cells // size
+    weights, origin = np.ones(rows.size) if state.common else weights[rows], cells // size
     totals = np.bincount(cell // size, weights)
     with np.errstate(invalid="ignore"):  # a draw of the bootstrap may miss a row altogether
         values = np.bincount(column, weights) / totals[origin]

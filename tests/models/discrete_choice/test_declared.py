@@ -145,6 +145,35 @@ def test_the_data_are_checked_against_a_state_that_laws_gives():
         fx.DynamicModel(economy.simulate(50), economy).fit(laws={"x": chain})
 
 
+def test_a_chain_with_no_matrix_needs_the_panel_to_show_each_of_its_rows():
+    economy = economies.entry_and_exit()
+    frame = economy.simulate(300, 6).frame
+
+    def fit(frame, values):
+        states = economy.states | {"x": dynamic.Markov(values)}
+        return fx.DynamicModel(panel_of(frame), economy.replace(states=states)).fit()
+
+    declared = fx.DynamicModel(panel_of(frame), economy).fit()
+    np.testing.assert_allclose(fit(frame, range(1, 6)).params, declared.params)
+    frame.loc[[0, 7], "x"] = 6
+    with pytest.raises(fx.DataError, match="Under 3 plants show where x goes after x = 6"):
+        fit(frame, range(1, 7))
+
+
+def test_a_chain_with_no_matrix_needs_no_rows_for_a_choice_that_ends():
+    moves = [[[0.8, 0.2], [0.3, 0.7]]] * 2
+    economy = fx.DynamicEconomy(
+        choices={"exit": [0, 1]},
+        states={"x": dynamic.Markov([0, 1], moves, given="exit")},
+        payoff="(1 - exit) * (a + b * x)",
+        parameters={"a": -0.2, "b": 0.5},
+        discount=0.9,
+        ends="exit == 1",
+    )
+    blank = economy.replace(states={"x": dynamic.Markov([0, 1], given="exit")})
+    assert near_the_truth(fx.DynamicModel(economy.simulate(300, 6), blank).fit(), economy)
+
+
 def test_columns_may_have_other_names_and_a_lagged_state_needs_none(panel):
     frame = panel.frame.drop(columns="exported").rename(columns={"omega": "tfp"})
     gappy = frame.drop(index=2).sample(frac=1, random_state=0)
