@@ -14,9 +14,13 @@ from typing import Any
 import numpy as np
 import scipy
 
+from firmext.dynamic.states import Lagged
 from firmext.estimation.covariance import Covariance, cluster_covariance, only_free
 from firmext.estimation.likelihood import COV_TYPES
+from firmext.estimation.model import Resampler
+from firmext.estimation.parameters import SCALES
 from firmext.estimation.two_step import EarlierStep, response, two_step
+from firmext.estimation.weights import Weights
 from firmext.models import production
 from firmext.models.discrete_choice import linear
 from firmext.models.discrete_choice.estimate import ChoiceEstimate, Choices
@@ -25,30 +29,56 @@ from firmext.models.discrete_choice.likelihood import PseudoLikelihood
 from firmext.records import Floats
 
 FEW_PLANTS = 30  #: with fewer, the sandwich is over rows, whose scores the model makes independent
+_FEW_VALUES = 4  # of a choice, for each to have a common shock of its own
 
 
 def covariance(found: ChoiceEstimate, kind: str) -> Covariance:
     """Of ``found.values``: the parameters, and then the laws' values."""
-    weights, size = found.weights, found.maximum.values.size
-    scores = found.row_scores() * weights.by_row[:, None]
-    inverse = _inverse_information(found, scores, kind)
-    known = np.append(~np.isnan(np.diag(inverse)), np.ones(found.values.size - size, dtype=bool))
-    inverse[np.isnan(inverse)] = 0
-    jacobian = _reporting(found, np.sqrt(np.diag(inverse)))
-    effect = inverse @ jacobian.T  # of the scores on the values
+    scores, effect, from_information = _first_order(found, kind)
     steps = _earlier_steps(found, effect)
     if kind != "sandwich":
-        result = two_step(Covariance(jacobian @ effect, COV_TYPES[kind]), steps)
-    else:
-        by_row = scores @ effect
-        own = _by_unit(found, by_row)
-        if found.shares:  # which plants were drawn moves the types' shares of the rows too
-            sizes = np.bincount(weights.plant, weights.by_row)[:, None] / weights.by_row.sum()
-            own[:, found.shares] += sizes * (found.posterior[:, 1:] - found.values[found.shares])
-        result = two_step(own, steps, partial(_sandwich, found))
-        if yearly := _from_periods(found, by_row):
-            result = result.plus(yearly)
-    return replace(result, matrix=only_free(result.matrix, known))
+        return two_step(Covariance(from_information, COV_TYPES[kind]), steps)
+    result = two_step(_influence(found, scores, effect), steps, partial(_sandwich, found))
+    if yearly := _from_periods(found, scores, effect):
+        result = result.plus(yearly)
+    return replace(result, matrix=only_free(result.matrix, ~np.isnan(np.diag(from_information))))
+
+
+def with_common_shocks(of_plants: Resampler, found: ChoiceEstimate) -> Resampler:
+    """Resampling plants keeps the periods' shocks as they were, so each draw gets their error."""
+    grid, names = found.data.observed.grid, found.maximum.names
+    if not (grid.common and (yearly := _from_periods(found, *_first_order(found, "sandwich")[:2]))):
+        return of_plants
+    scales = found.data.economy._scales(names)
+    return partial(_one_draw, of_plants, yearly, [scales.get(name, "linear") for name in names])
+
+
+def _one_draw(
+    of_plants: Resampler,
+    yearly: Covariance,
+    scales: list[str],
+    weights: Weights,
+    generator: np.random.Generator,
+) -> Floats:
+    values, steps = of_plants(weights, generator), yearly.draw(generator)
+    for k, scale in enumerate(scales):
+        values[k] = SCALES[scale].moved(values[k], steps[k])
+    return values
+
+
+def _first_order(found: ChoiceEstimate, kind: str) -> tuple[Floats, Floats, Floats]:
+    """The rows' scores, their effect on the values, and the covariance that the information gives.
+
+    That covariance is NaN for a parameter with no error, and zero for the laws' values.
+    """
+    scores = found.row_scores() * found.weights.by_row[:, None]
+    inverse = _inverse_information(found, scores, kind)
+    known = np.ones(found.values.size, dtype=bool)
+    known[: len(inverse)] = ~np.isnan(np.diag(inverse))
+    inverse[np.isnan(inverse)] = 0
+    jacobian = _reporting(found, np.sqrt(np.diag(inverse)))
+    effect = inverse @ jacobian.T
+    return scores, effect, only_free(jacobian @ effect, known)
 
 
 def _inverse_information(found: ChoiceEstimate, scores: Floats, kind: str) -> Floats:
@@ -74,6 +104,15 @@ def _by_unit(found: ChoiceEstimate, by_row: Any) -> Any:
     rows = by_row.shape[0]
     ends = np.append(found.data.sample.first_rows, rows)
     return scipy.sparse.csr_array((np.ones(rows), np.arange(rows), ends)) @ by_row
+
+
+def _influence(found: ChoiceEstimate, scores: Floats, effect: Floats) -> Floats:
+    """What each unit's choices add to the values."""
+    own, weights = _by_unit(found, scores @ effect), found.weights
+    if found.shares:  # which plants were drawn moves the types' shares of the rows too
+        sizes = np.bincount(weights.plant, weights.by_row)[:, None] / weights.by_row.sum()
+        own[:, found.shares] += sizes * (found.posterior[:, 1:] - found.values[found.shares])
+    return own
 
 
 def _sandwich(found: ChoiceEstimate, influence: Floats) -> Covariance:
@@ -138,18 +177,43 @@ def _earlier_steps(found: ChoiceEstimate, effect: Floats) -> Iterator[EarlierSte
         yield EarlierStep(derivatives, _by_unit(found, by_row), outside)
 
 
-def _from_periods(found: ChoiceEstimate, influence: Floats) -> Covariance | None:
-    """Where plants share a state, they may share shocks too (Donald and Lang 2007).
+def _from_periods(found: ChoiceEstimate, scores: Floats, effect: Floats) -> Covariance | None:
+    """Where plants share a state, they may share shocks to payoffs too (Donald and Lang 2007).
 
-    This is the part of the periods' summed influence that independent rows would not explain.
+    The shocks' covariance is the part of the periods' summed residuals that independent rows would
+    not explain. The estimates respond to a shock as their influence covaries with its residuals.
     """
     common = len(found.data.observed.grid.common)
     period = np.unique(found.data.sample.year, return_inverse=True)[1] if common else None
     if period is None or (left := period.max() - common) < 1:
         return None
-    sums = np.array([np.bincount(period, each) for each in influence.T])
-    size = np.sqrt((influence**2).sum(axis=0)) + 1e-150
-    excess = sums @ sums.T * (period.max() + 1) / left - influence.T @ influence
-    roots, vectors = np.linalg.eigh(excess / np.outer(size, size))
-    matrix = vectors * np.maximum(roots, 0) @ vectors.T * np.outer(size, size)
-    return Covariance(matrix, "with shocks common to a period", float(left))
+    residuals = scipy.linalg.orth(_residuals(found), 1e-6)  # so their cross-products are I
+    by_period = scipy.sparse.csr_array((np.ones(period.size), (period, np.arange(period.size))))
+    sums, sizes = by_period @ residuals, by_period @ (residuals**2).mean(axis=1)
+    roots, vectors = np.linalg.eigh(sums.T @ sums * len(sums) / left)
+    excess = np.maximum(roots - 1, 0) / (sizes @ sizes)
+    shocks = (residuals - (sums / np.bincount(period)[:, None])[period]) @ vectors * np.sqrt(excess)
+    # With hidden types, a choice also changes what the plant's other rows say of its type.
+    plant = found.weights.plant
+    influence = _influence(found, scores, effect)[plant] if found.mixture else scores @ effect
+    responses = np.vstack([by_period @ (influence * each[:, None]) for each in shocks.T])
+    return Covariance(responses.T @ responses, "with shocks common to a period", float(left))
+
+
+def _residuals(found: ChoiceEstimate) -> Floats:
+    """(rows, shocks): what a shock pays for the choice that was made, less its expectation.
+
+    There is a shock to each value of a choice, or to each unit if it has many; and one to changing
+    a choice whose last value is a state.
+    """
+    observed, grid, ccp = found.data.observed, found.data.observed.grid, found.ccp()
+    paid: list[Any] = []
+    for name, values in grid.choices.items():
+        own = grid.alternatives[name][:, None]
+        few = values.size <= _FEW_VALUES
+        paid += [own == x for x in values[1:]] if few else [own / np.ptp(values)]
+    for name, state in grid.states.items():
+        if isinstance(state, Lagged):
+            paid.append(grid.codes[state.choice][:, None] != observed.nearest[name])
+    surprises = (np.arange(len(ccp))[:, None] == observed.chosen) - ccp
+    return np.transpose([(each * surprises).sum(axis=0) * found.weights.by_row for each in paid])

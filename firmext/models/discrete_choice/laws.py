@@ -14,7 +14,7 @@ from firmext.disclosure import MIN_PLANTS, count_plants, outward
 from firmext.dynamic.grid import Grid
 from firmext.dynamic.states import AR1, Constant, Lagged, Markov, State
 from firmext.errors import DataError, EstimationError, RowError, SpecificationError
-from firmext.estimation.covariance import Covariance, normal_draw
+from firmext.estimation.covariance import Covariance
 from firmext.estimation.misfit import Comparison, compare_mean
 from firmext.estimation.processes import AR1Law
 from firmext.models.discrete_choice.distribution import smoothed_shares
@@ -50,7 +50,7 @@ class Law:
         """Plants say nothing of a law that is common to them, so it is drawn from its own error."""
         if self.covariance is None:
             return self
-        steps = normal_draw(self.covariance.matrix, generator)
+        steps = self.covariance.draw(generator)
         positive = np.array([self.is_chain or key == "sd" for key in self.keys])
         values = self.values + steps
         values[positive] = self.values[positive] * np.exp(steps[positive] / self.values[positive])

@@ -15,7 +15,7 @@ from firmext.estimation.model import Inference, Model, Resampler
 from firmext.estimation.result import Result
 from firmext.estimation.weights import Weights
 from firmext.models import production
-from firmext.models.discrete_choice.covariance import covariance
+from firmext.models.discrete_choice.covariance import covariance, with_common_shocks
 from firmext.models.discrete_choice.economy import DynamicEconomy
 from firmext.models.discrete_choice.estimate import ChoiceOptions, Choices, estimate, resampler
 from firmext.models.discrete_choice.moments import Moments
@@ -44,7 +44,7 @@ class ChoiceModel(Model):
         return covariance(estimate, options.cov_type)
 
     def _resampler(self, data: Any, estimate: Any, options: Any) -> Resampler:
-        return resampler(estimate)
+        return with_common_shocks(resampler(estimate), estimate)
 
     def _report(self, data: Any, estimate: Any, options: Any, inference: Inference) -> Result:
         if isinstance(data, Moments):
@@ -175,7 +175,7 @@ class DynamicModel(ChoiceModel):
             over the rows if there are under 30 plants.
         weights, cluster, bootstrap, seed, n_jobs, checkpoint, by
             As under "Options that the models share" in the reference. A draw of the bootstrap fits
-            the laws again.
+            the laws again, and where a state is common it gets a draw of the periods' shocks.
 
         Raises
         ------

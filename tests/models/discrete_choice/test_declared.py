@@ -267,22 +267,42 @@ def test_a_state_that_all_plants_share_gets_the_error_of_one_series():
     assert near_the_truth(result, economy)
 
 
-def test_with_types_too_the_errors_allow_for_shocks_common_to_a_year():
+TYPES = {"a[type=1]": -1, "a[type=2]": 0.5, "type_share[type=2]": 0.5}
+
+
+def with_unseen_yearly_shocks(parameters, sd=0.4, seed=0):
     common = {"persistence": 0.5, "sd": 0.4, "common": True}
     seen = {"rate": dynamic.AR1(**common), "exported": dynamic.Lagged("export")}
     economy = fx.DynamicEconomy(
         choices={"export": [0, 1]},
         states=seen,
         payoff="export * (a + b * rate - sunk * (1 - exported))",
-        parameters={"a[type=1]": -1, "a[type=2]": 0.5, "type_share[type=2]": 0.5}
-        | {"b": 1, "sunk": 1.5},
+        parameters=parameters | {"b": 1, "sunk": 1.5},
         discount=0.9,
     )
-    states = seen | {"unseen": dynamic.AR1(**common | {"persistence": 0})}
+    states = seen | {"unseen": dynamic.AR1(**common | {"persistence": 0, "sd": sd})}
     truth = economy.replace(states=states, payoff=f"{economy.payoff} + export * unseen")
-    model = fx.DynamicModel(truth.simulate(400, 15), economy)
+    return fx.DynamicModel(truth.simulate(400, 15, seed=seed), economy)
+
+
+def test_with_types_too_the_errors_allow_for_shocks_common_to_a_year():
+    model = with_unseen_yearly_shocks(TYPES)
     usual, blind = (model.fit(laws="declared", cov_type=x) for x in ("sandwich", "hessian"))
     assert usual.std_errors["b"] > 1.8 * blind.std_errors["b"]
+
+
+@pytest.mark.slow
+def test_under_yearly_shocks_the_errors_of_types_are_the_spread_of_their_estimates():
+    spread = [0.097, 0.075, 0.191]  # the standard deviations of the estimates in 200 such panels
+    models = (with_unseen_yearly_shocks(TYPES, 0.3, seed) for seed in range(10))
+    errors = np.mean([x.fit(laws="declared", starts=1).std_errors for x in models], axis=0)
+    np.testing.assert_allclose(errors[:3], spread, rtol=0.18)
+
+
+def test_the_bootstrap_allows_for_shocks_common_to_a_year():
+    model = with_unseen_yearly_shocks({"a": -0.3})
+    usual, drawn = (model.fit(laws="declared", bootstrap=x) for x in (None, 150))
+    np.testing.assert_allclose(drawn.std_errors, usual.std_errors, rtol=0.25)
 
 
 def test_plants_that_exit_are_fitted_and_entrants_start_where_the_datas_do():
