@@ -152,14 +152,12 @@ class Tabulator:
         for k, own in enumerate(self._cells):
             typed = structure._replace(profit_level=structure.profit_level + float(shifts[k]))
             solved = ValueFunction(typed, self._grid[1], tol=tol, near=self._last.get(k))
-            derivatives = solved.value_derivatives if scores == "all" else None
-            derivatives = solved.cost_derivatives if scores == "costs" else derivatives
-            gain = _expected(solved, solved.value, derivatives, x1, x2, weak[own])
-            future[own] = structure.discount * gain
+            rows = [solved.value, *(solved.value_derivatives if scores == "all" else ())]
+            rows.extend(solved.cost_derivatives if scores == "costs" else ())
+            future[own] = _expected(solved, structure.discount * np.array(rows), layout, weak[own])
             if (opening := observed.cell_type[first] == k).any():
-                derivatives = solved.share_derivatives if scores else None
-                rates = weak[first[opening]]
-                before[opening] = _expected(solved, solved.share, derivatives, x1, x2, rates)
+                rows = [solved.share, *(solved.share_derivatives if scores else ())]
+                before[opening] = _expected(solved, np.array(rows), layout, weak[first[opening]])
             require_solved([solved])
             self._last[k] = solved
         return _kernels.Choices(
@@ -174,20 +172,13 @@ class Tabulator:
         )
 
 
-def _expected(
-    solved: ValueFunction,
-    values: Floats,
-    derivatives: Floats | None,
-    x1: Floats,
-    x2: Floats,
-    weak: Floats,
-) -> Floats:
-    """E[values] on a lattice, and after it any derivatives, placed as the kernels' scores."""
-    structure = solved.structure
+def _expected(solved: ValueFunction, function: Floats, layout: Layout, weak: Floats) -> Floats:
+    """On a lattice: a function's first row, and any derivatives, placed as the kernels' scores."""
+    structure, values, derivatives = solved.structure, function[0], function[1:]
     sds = structure.stationary_sds
-    one, two = x1 / sds[0], x2 / sds[1]
-    if derivatives is None:
-        return solved.grid.on_lattice(values[None], one, two, weak)
+    one, two = layout.x1 / sds[0], layout.x2 / sds[1]
+    if not derivatives.size:
+        return solved.grid.on_lattice(function, one, two, weak)
     rows = np.zeros((at.COLUMNS, values.size))
     rows[0], rows[at.ENTRY_SD + 1 - len(derivatives) : at.ENTRY_SD + 1] = values, derivatives
     table = solved.grid.on_lattice(rows, one, two, weak)
@@ -210,21 +201,17 @@ def _as_table(
     _kernels.to_spline(values.reshape(count * n1, n2, width))
     if not on_nodes:
         _kernels.to_spline(values.reshape(count, n1, n2 * width))
+    windows, own = np.zeros((cells or count, n1, n2, 4)), slice(None) if places is None else places
+    for k in range(4):
+        windows[own, :, 1:-2, k] = values[:, :, k : n2 - 3 + k, 0]
     if places is not None:
         values, some = np.zeros((cells, n1, n2, width)), values
         values[places] = some
-    windows = np.zeros((len(values), n1, n2, 4))
-    for k in range(4):
-        windows[:, :, 1:-2, k] = values[:, :, k : n2 - 3 + k, 0]
     return windows, values if width > 1 else None
 
 
 def collect_scores(
-    observed: Cells,
-    values: Mapping[str, float],
-    scores: Floats,
-    in_mean: Floats,
-    in_level: Floats,
+    observed: Cells, values: Mapping[str, float], scores: Floats, in_mean: Floats, in_level: Floats
 ) -> Floats:
     """A kernel's scores by history, and by row in the mean and the level, as the parameters'.
 
@@ -232,9 +219,9 @@ def collect_scores(
     """
     structure = Structure.of(values)
     design = observed.design(structure.exchange_rate_mean)
-    by_row = design * (in_mean + in_level)[:, None]
-    by_row[:, 1] = design[:, 1] * in_mean
-    in_means = observed.by_history(by_row)
+    parts = [x * (in_mean + in_level) for x in design.T]
+    parts[1] = design[:, 1] * in_mean  # plants do not expect this year's exchange rate to last
+    in_means = np.column_stack([observed.by_history(each) for each in parts])
     in_means[:, 1] += scores[:, at.EFFECT]
     in_law = scores[:, at.RHO : at.SUNK] @ structure.sd_jacobian() + scores[:, at.LAW_SCORES]
     last = at.PROBIT_SCORES.stop if at.FIRST_YEAR[0] in values else at.PROBIT_SCORES.start

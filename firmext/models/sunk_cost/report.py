@@ -190,9 +190,9 @@ def _simulated(fit: SunkCostEstimate, runs: int) -> Floats:
     status = np.repeat(observed.exports[observed.starts, None], runs, axis=1)
     rho, shock = (np.array(each[:2])[:, None, None] for each in (s.persistences, s.shock_sds))
     simulated, cells = np.empty((runs, observed.age.size)), observed.histories.cell
-    order = np.lexsort((observed.age == 0, cells, observed.period))
-    changes = np.diff(2 * cells[order] + (observed.age[order] == 0)) != 0
-    for rows in np.split(order, np.flatnonzero(changes) + 1):  # alike in cell, and in being first
+    groups = 2 * (observed.period * means.size + cells) + (observed.age == 0)
+    order = np.argsort(groups, kind="stable")  # by year, then by cell, and with first years last
+    for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
         own, cell = observed.history[rows], cells[rows[:1]]
         here, was_in = x[:, own], status[own]
         if observed.age[rows[0]]:
