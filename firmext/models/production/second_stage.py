@@ -77,7 +77,8 @@ class SecondStage:
         self._n_inputs = sum(len(term) == 1 for term in terms)
         #: With a hidden price, phi's error is no shock, so output itself must follow the law.
         self.with_shock = options.method == "acf" and options.hidden_price(roles)
-        self._proxy = [term == (roles.proxy,) for term in terms[: self._n_inputs]]
+        is_proxy = [term == (roles.proxy,) for term in terms[: self._n_inputs]]
+        self._ceiling = np.where(is_proxy, _ALL_OF_OUTPUT, np.inf)
         self.by_persistence = options.method == "acf" or (
             options.method == "gnr" and not set(roles.free) <= {roles.proxy}
         )
@@ -167,7 +168,7 @@ class SecondStage:
         if self.goal != "root":
             return found[:, self.criterion].argsort()
         slopes = found[:, SLOPES][:, : self._n_inputs]
-        negative = ((slopes <= floor) | (slopes * self._proxy > _ALL_OF_OUTPUT)).any(axis=1)
+        negative = ((slopes <= floor) | (slopes > self._ceiling)).any(axis=1)
         rank = -found[:, PERSISTENCE] if self.by_persistence else found[:, NLS]
         return np.lexsort((rank, negative))
 

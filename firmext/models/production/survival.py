@@ -16,6 +16,7 @@ PROBIT = "survival probit"
 
 EXITS_A_TERM = 3  #: unless the survival step is asked for, its degree falls to keep this many
 _TOL = 1e-12  # on the log-likelihood, per row, that one more step would gain
+_TOL_CHEBYSHEV = 1e-6  # the step that follows cubes the error, where Newton's only squares it
 _MAX_STEPS = 100
 _HALVINGS = 30
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
@@ -33,13 +34,13 @@ class Survival:
         self._design = _kernels.Design(self._layout, self._columns)
         self._known = np.isfinite(exits)
         self._sign = np.where(exits == 1, -1.0, 1.0)
-        self._last: tuple[Floats, tuple[Floats, ...]] | None = None
+        self._last: tuple[Floats, Floats] | None = None
 
     def fit(self, weights: Floats, start: Floats | None = None) -> tuple[Floats, Convergence]:
         """Maximise the likelihood by Newton's method, or from a ``start`` by Chebyshev's."""
-        rows = np.flatnonzero((weights > 0) & self._known)  # about half, in a bootstrap draw
+        (rows,) = ((weights > 0) & self._known).nonzero()  # about half, in a bootstrap draw
         weights, sign = weights.take(rows), self._sign.take(rows)
-        if not (sign < 0).any():
+        if sign.min(initial=1) > 0:
             raise EstimationError("No plant exits, so survival cannot be estimated.")
         design = _kernels.Design(self._layout, [values.take(rows) for values in self._columns])
 
@@ -48,18 +49,19 @@ class Survival:
             _likelihood(np.zeros(rows.size)) if start is None else self._at_start(start, rows)
         )
         signed, count, loglik = weights * sign, weights.sum(), weights @ logliks
+        tol = _TOL if start is None else _TOL_CHEBYSHEV
         for steps in range(1, _MAX_STEPS + 1):
             gradient, curvature = design.totals(signed * hazard), hazard * (hazard + index)
             information = design.gram(weights * curvature)
             step, _ = _kernels.solve(information, gradient)
             gain = float(step @ gradient / (2 * count))
-            if gain < _TOL:
-                return coefficients + step, Convergence(converged=True, steps=steps, residual=gain)
             if start is not None:  # near the maximum, third derivatives save a step in three
                 third = curvature * (2 * hazard + index) - hazard
                 bent = design.totals(signed * third * design.combine(step) ** 2)
                 better = step + _kernels.solve(information, bent)[0] / 2
                 step = better if better @ gradient > 0 else step
+            if gain < tol:
+                return coefficients + step, Convergence(converged=True, steps=steps, residual=gain)
             for _halving in range(_HALVINGS):
                 index, logliks, hazard = _likelihood(sign * design.combine(coefficients + step))
                 if (reached := weights @ logliks) >= loglik:
@@ -68,11 +70,11 @@ class Survival:
             coefficients, loglik = coefficients + step, reached
         return coefficients, Convergence(converged=False, steps=steps, residual=gain)
 
-    def _at_start(self, start: Floats, rows: Ints) -> list[Floats]:
+    def _at_start(self, start: Floats, rows: Ints) -> Floats:
         """The likelihood of some rows. All draws have one start, so it is found once."""
         if self._last is None or self._last[0] is not start:
-            self._last = start, _likelihood(self._sign * self._design.combine(start))
-        return [each.take(rows) for each in self._last[1]]
+            self._last = start, np.array(_likelihood(self._sign * self._design.combine(start)))
+        return self._last[1].take(rows, axis=1)
 
     def probability(self, coefficients: Floats) -> Floats:
         """Each row's probability of being there next year."""
