@@ -144,12 +144,16 @@ def _run_batch(
     # Once it has freed a block this large, glibc keeps a draw's memory for the next. Otherwise it
     # may return it to the system after every draw, which can add a fifth to the time.
     np.empty(2**22, dtype=np.uint8)
+    # Made together, these cost half what they do between estimates, which empty the caches.
+    generators = {
+        draw: np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(draw,)))
+        for draw in batch
+    }
     outcomes: dict[int, Outcome] = {}
     token = _in_a_draw.set(True)
     try:
         with one_thread(), silenced(), progress.hidden():
-            for draw in batch:
-                generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(draw,)))
+            for draw, generator in generators.items():
                 try:
                     outcomes[draw] = estimate(generator)
                 except Mistake:
