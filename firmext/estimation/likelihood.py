@@ -123,15 +123,25 @@ class _Surface:
         return ~(below | (place.point >= self.axes.upper) & (place.gradient >= 0))
 
     def curvature(self, place: _Place, chosen: Bools) -> Floats:
-        """Minus the Hessian in the chosen coordinates, by forward differences of the gradient."""
-        rows = np.full((int(chosen.sum()),) * 2, np.nan)
+        """Minus the Hessian in the chosen coordinates, by forward differences of the gradient.
+
+        Each step is in a direction whose score is uncorrelated with the others'. Steps along the
+        axes would nearly cancel where regressors are nearly collinear, and magnify their errors.
+        """
+        outer = place.outer[np.ix_(chosen, chosen)]
+        root = np.linalg.cholesky(outer + np.diag(1e-6 + 1e-10 * np.diag(outer)))
+        steps, changes = 1e-3 * np.linalg.inv(root), np.full(outer.shape, np.nan)
         for row, k in enumerate(np.flatnonzero(chosen)):
-            size = np.clip(1e-3 / np.sqrt(place.outer[k, k] + 1e-300), 1e-7, 1e-4)
-            moved = place.point.copy()
-            moved[k] += -size if moved[k] + size > self.axes.upper[k] else size
+            length, move = np.abs(steps[row]).max(), np.zeros(chosen.size)
+            move[chosen] = steps[row] * np.clip(length, 1e-7, 1e-4) / length
+            if place.point[k] + move[k] > self.axes.upper[k]:
+                move = -move
+            moved = np.clip(place.point + move, self.axes.lower, self.axes.upper)
+            steps[row] = (moved - place.point)[chosen]
             if other := self.at(moved):
-                rows[row] = (place.gradient - other.gradient)[chosen] / (moved - place.point)[k]
-        return (rows + rows.T) / 2
+                changes[row] = (place.gradient - other.gradient)[chosen]
+        hessian = np.linalg.solve(steps, changes)
+        return (hessian + hessian.T) / 2
 
 
 class Maximum:

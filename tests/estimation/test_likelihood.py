@@ -173,3 +173,20 @@ def test_a_search_restarted_at_a_bound_takes_no_step():
 
     found = fit_function(contributions, [Parameter("share", 0.999 - 1e-15, "share", upper=0.999)])
     assert (found.at_bound, found.free_of_bounds, found.convergence.steps) == (["share"], [], 0)
+
+
+def test_errors_do_not_depend_on_a_regressors_origin():
+    """Far from zero, as a year is, it is nearly collinear with the constant."""
+    origins = np.array([0, 2000, -500])
+
+    def shifted(values):
+        index = (X + origins) @ values
+        return COUNTS * index - np.exp(index), (X + origins) * (COUNTS - np.exp(index))[:, None]
+
+    near = fit_function(poisson, SLOPES)
+    start = near.by_name() | {"a": near.values[0] - origins @ near.values}
+    far = fit_function(shifted, SLOPES, start=start)
+    for kind in ("hessian", "sandwich"):
+        np.testing.assert_allclose(
+            np.diag(far.covariance(kind))[1:], np.diag(near.covariance(kind))[1:], rtol=1e-3
+        )
