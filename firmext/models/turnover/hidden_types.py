@@ -81,8 +81,10 @@ class TypedFit(ExitFit):
         by_year = np.array([score - self._score(each) for each in shocked]) @ inverse / _STEP
         others = [self._with(model=each, solved={}) for each in nearby]
         by_law = (np.reshape([*map(self._score, others)], (-1, score.size)) - score) @ inverse
-        moved = self.values + _STEP * np.eye(score.size)
-        by_parameter = ([_outlook(mixture, x, self.groups) for x in moved] - self.outlook) / _STEP
+        by_parameter = np.empty((score.size, *self.outlook.shape))
+        for k, step in enumerate(np.diag([_STEP * each.unit for each in mixture.parameters])):
+            up, down = (_outlook(mixture, self.values + x, self.groups) for x in (step, -step))
+            by_parameter[k] = (up - down) / (2 * step[k])
         direct = [_outlook(each, self.values, self.groups) - self.outlook for each in others]
         indirect = np.tensordot(by_law, by_parameter, 1)
         return Linearised(

@@ -48,18 +48,16 @@ class Uncertainty:
             own = slice(self._place(law.names[0]), self._place(law.names[-1]) + 1)
             self._law_covariance[own, own] = law.covariance.matrix
 
-        # The laws that plants use are nudged along their errors, so no two steps nearly cancel.
-        moving = np.flatnonzero(np.diag(self._law_covariance)[: self._place("market_constant")] > 0)
-        steps, block = np.zeros((self._size, self._size)), np.ix_(moving, moving)
-        steps[block] = _STEP * np.linalg.cholesky(self._law_covariance[block]).T
+        steps, believed = np.zeros((self._size, self._size)), slice(self._place("market_constant"))
+        steps[believed, believed] = _nudges(self._law_covariance[believed, believed])
+        moving = np.flatnonzero(np.diag(steps))
         nearby = (fit.values[: self._size] + steps)[moving, self._laws]
         laws = [dict(zip(LAWS, each, strict=True)) for each in nearby]
         self._linear = fit.exit.linearised([fit.grid.model(x, fit.options.discount) for x in laws])
         self.convergence = self._linear.convergence
         # Each parameter that was estimated gets a step of its own.
         free = np.array([name not in fit.options.fixed for name in ENTRY])
-        errors = np.sqrt(np.diag(self._linear.inverse_information))
-        steps[self._exit, self._exit] = np.diag(_STEP * errors)
+        steps[self._exit, self._exit] = _nudges(self._linear.inverse_information)
         steps[self._entry, self._entry] = np.diag(1e-7 * np.maximum(np.abs(fit.entry), 1) * free)
         self._jacobian = self._derivatives(steps, moving, free)
 
@@ -122,11 +120,11 @@ class Uncertainty:
         ``steps`` has a case for each input. It moves these ``laws`` and the ``free`` parameters of
         entry. The last case, which moves nothing, is the one to compare with.
         """
-        fit, linear, own = self._fit, self._linear, np.diag(steps)[self._exit]
+        fit, linear, own = self._fit, self._linear, steps[self._exit, self._exit]
         moves, outlooks = steps.copy(), np.repeat(fit.exit.outlook[None], self._size, axis=0)
         moves[laws, self._exit] = linear.by_law
         outlooks[laws] += linear.outlook_by_law
-        outlooks[self._exit] += own[:, None, None] * linear.outlook_by_parameter
+        outlooks[self._exit] += np.tensordot(own, linear.outlook_by_parameter, 1)
         values = fit.values[: self._size] + moves
 
         # Simulated moments are step functions, so the derivatives always come from the exact ones.
@@ -248,6 +246,18 @@ class Uncertainty:
             effects[places[:, None], k, years] = np.linalg.pinv(columns[years][:, estimated])
             fitted[k] = places.size
         return effects, residuals, fitted
+
+
+def _nudges(covariance: Floats) -> Floats:
+    """A small step for each value that has an error, as a row, in the directions in which they err.
+
+    A state far from zero makes its coefficient nearly collinear with the constant. Steps in one
+    value at a time would then nearly cancel, and leave mostly their own curvature.
+    """
+    varies = np.flatnonzero(np.diag(covariance) > 0)
+    steps, block = np.zeros_like(covariance), np.ix_(varies, varies)
+    steps[block] = _STEP * np.linalg.cholesky(covariance[block]).T
+    return steps
 
 
 def marginal_effects(fit: Estimate, outlooks: Floats, shift: float = 0.0) -> Floats:

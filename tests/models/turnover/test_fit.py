@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import firmext as fx
+from benchmarks.designs import turnover as designs
 from firmext.disclosure import outward
 
 TRUTH = fx.TurnoverEconomy()
@@ -57,6 +58,20 @@ def test_row_order_ids_and_units_change_only_what_they_should(fit, result, panel
     expected["entrant_mean"] -= 9
     np.testing.assert_allclose(moved.params, expected, atol=1e-6)
     np.testing.assert_allclose(moved.std_errors.iloc[:3], result.std_errors.iloc[:3], rtol=1e-3)
+
+
+@pytest.mark.parametrize("types", [1, 2])
+def test_errors_do_not_depend_on_the_currency(fit, types):
+    """Log demand in pesos is far from zero, and so nearly collinear with the fixed cost."""
+    frame = designs.TYPED.simulate(scale=3, seed=2).frame
+    near, far = (
+        fit(frame.assign(demand=frame["demand"] + level), types=types, starts=1)
+        for level in (0, 25)
+    )
+    same = [name for name in near.names if not name.startswith("fixed_cost")]
+    np.testing.assert_allclose(far.std_errors[same], near.std_errors[same], rtol=1e-3)
+    errors = [each.tables()["marginal_effects"]["std_error"] for each in (far, near)]
+    np.testing.assert_allclose(*errors, rtol=1e-3)
 
 
 def test_a_survey_every_second_year(fit, result, panel):
