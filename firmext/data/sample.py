@@ -159,6 +159,22 @@ class Sample:
             digest.update(numbers.data)
         return digest.hexdigest()
 
+    def by_year(self, argument: str) -> Floats:
+        """A column that all plants must share, in each period from the first to the last.
+
+        A row may lack it. It is NaN in a period where all do.
+        """
+        period = (self.year - self.year.min()) // self.step
+        series, differs = shared_values(self.values[argument], period)
+        if differs.any():
+            raise DataError(
+                f"{argument!r} must be the same for all plants in a year, but in "
+                f"{self.calendar.label(self.year[differs].min())} it differs. Add a yearly series "
+                "with panel.join or panel.total; if there are several industries or markets, "
+                "choose one with where, or fit each with by=."
+            )
+        return series
+
     def history(self, argument: str) -> pd.Series | None:
         """A column by year, over all years of the table that it was joined from; else None."""
         return self.panel._history(argument)
@@ -210,6 +226,18 @@ def select(
         has_lag=np.r_[False, (np.diff(plant) == 0) & (np.diff(year) == timeline.step)],
         dropped=dropped,
     )
+
+
+def shared_values(values: Floats, cell: Ints) -> tuple[Floats, Bools]:
+    """One known value from each cell, such as a year, and the rows that differ from their cell's.
+
+    Rounding is no difference, and nor is a missing value. A cell with no known value has NaN.
+    """
+    known = ~np.isnan(values)
+    shared = np.full(cell.max() + 1, np.nan)
+    shared[cell[known]] = values[known]
+    width = np.fmax.reduce(shared) - np.fmin.reduce(shared)
+    return shared, np.abs(values - shared[cell]) > 1e-6 * width + 1e-9 * np.abs(values)
 
 
 def _renumbered(plant: Ints) -> Ints:

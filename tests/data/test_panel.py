@@ -130,3 +130,14 @@ def test_numbers_held_as_text_keep_every_digit(frame):
 def test_a_mistake_is_refused_with_its_mend(panel, action, message):
     with pytest.raises(fx.FirmextError, match=message):
         action(panel)
+
+
+def test_a_yearly_series_allows_for_rounding_and_gaps_but_no_other_difference():
+    def by_year(rates):
+        rows = {"plant": [1, 1, 1, 2, 2, 2], "year": [2000, 2001, 2003] * 2, "rate": rates}
+        return select(fx.Panel(pd.DataFrame(rows), **KEYS), [], ["rate"]).by_year("rate")
+
+    rounded = float(np.float32(0.3))
+    assert_allclose(by_year([0.1, 0.2, 0.3, 0.1, None, rounded]), [0.1, 0.2, np.nan, 0.3])
+    with pytest.raises(fx.DataError, match="same for all plants in a year, but in 2001"):
+        by_year([0.1, 0.2, 0.3, 0.1, 0.2001, 0.4])

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from firmext.data.sample import shared_values
 from firmext.errors import EstimationError
 from firmext.estimation import gmm
 from firmext.estimation.covariance import Covariance, from_years
@@ -22,13 +23,10 @@ def by_year(values: Floats, year: Ints) -> dict[int, float] | None:
     first_rows = values[:1000][year[:1000] == year[0]]  # which settle it for most columns
     if (np.abs(np.diff(first_rows)) > 1e-3 * np.abs(first_rows[1:])).any():
         return None
-    known = ~np.isnan(values)
-    years, first, period = np.unique(year[known], return_index=True, return_inverse=True)
-    series = values[known][first]
-    width = np.ptp(series) if series.size else 0
-    if width and np.abs(values[known] - series[period]).max() <= 1e-6 * width:
-        return dict(zip(years.tolist(), series.tolist(), strict=True))
-    return None
+    first = int(year.min())
+    series, differs = shared_values(values, year - first)
+    found = {at: x for at, x in enumerate(series.tolist(), first) if not np.isnan(x)}
+    return found if len(set(found.values())) > 1 and not differs.any() else None
 
 
 def year_effects(equations: Equations) -> tuple[Floats, Ints]:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from firmext.data.sample import shared_values
 from firmext.estimation.covariance import Covariance, from_years
 from firmext.models.production._kernels import Design
 from firmext.models.production.averages import means
@@ -190,10 +191,10 @@ class CommonShocks:
         if not controls:
             return
         cell = _cells(variables.year, controls.get(variables.roles.demand or ""))
-        first = np.unique(cell, return_index=True)[1]
-        yearly = {n: x for n, x in controls.items() if np.allclose(x, x[first][cell], 1e-10, 0)}
-        saturated = estimator.options.time_effects and first.size == np.unique(variables.year).size
-        if saturated or first.size <= len(yearly) + 1:  # year effects are the shocks themselves
+        cells = cell.max() + 1
+        yearly = {n: x for n, x in controls.items() if not shared_values(x, cell)[1].any()}
+        saturated = estimator.options.time_effects and cells == np.unique(variables.year).size
+        if saturated or cells <= len(yearly) + 1:  # year effects are the shocks themselves
             dummies = [n for n, x in yearly.items() if n != "trend" and np.isin(x, (0, 1)).all()]
             self.unbounded = [name for name in yearly if name not in dummies]
             return
@@ -211,7 +212,7 @@ class CommonShocks:
         first_control = len(variables.technology.terms)
         rows = [first_control + list(variables.controls).index(name) for name in yearly]
         self._places = estimator.arrange[rows].argmax(axis=1)
-        response = np.zeros((point.parameters.size, first.size))
+        response = np.zeros((point.parameters.size, cells))
         response[self._places] = [np.bincount(cell, weights * each) for each in self._leverage]
         shocks = means(self._residuals, weights, cell).values
         self.covariance = from_years(response, shocks, len(yearly) + 1)

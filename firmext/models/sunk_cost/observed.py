@@ -117,7 +117,7 @@ def observe(
     period = np.searchsorted(years, sample.year)
     rate, needed = np.zeros(years.size), {exports: sample[exports]}
     if name := columns["exchange_rate"]:
-        rate = _rate_by_year(sample, name, period)
+        rate = sample.by_year(name)
         needed[name] = rate[period]
     needed |= {name: sample[name] for name in controls}
     missing = {f"{name} is missing or unusable": np.isnan(each) for name, each in needed.items()}
@@ -170,20 +170,6 @@ def _check_exports(sample: Sample, exports: str) -> None:
             f"{sample.locate(exports, negative)}. Exports are a level, not a "
             "log: 0 means no exports. If this is a code for a missing value, leave it empty."
         )
-
-
-def _rate_by_year(sample: Sample, argument: str, period: Ints) -> Floats:
-    """A row that lacks the exchange rate takes its year's."""
-    low, high = np.full((2, period.max() + 1), np.nan)
-    np.fmin.at(low, period, sample[argument])
-    np.fmax.at(high, period, sample[argument])
-    for at in np.flatnonzero(high - low > 1e-9 * (1 + np.abs(high))):
-        raise DataError(
-            f"The exchange rate {argument!r} must be the same for all plants in a year, but in "
-            f"{sample.calendar.label(sample.year[period == at][0])} it differs between them. Join "
-            "one yearly series with panel.join, or fit each market with by=."
-        )
-    return high
 
 
 def _check_turnover(name: str, amounts: Floats, past: Ints, step: int) -> None:

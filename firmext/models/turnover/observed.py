@@ -117,8 +117,12 @@ def observe(
     entrants = np.append(count(sample.entry == 1)[1:], np.nan)
     entrants[skipped_next | np.isnan(plants)] = np.nan
 
-    market = _yearly(sample, demand, period, calendar)
-    rate = _yearly(sample, exchange_rate, period, calendar)
+    market, rate = sample.by_year(demand), sample.by_year(exchange_rate)
+    for name, series in ((demand, market), (exchange_rate, rate)):
+        if np.isnan(series).all():
+            raise DataError(
+                f"{name!r} has no usable value. If it is already in logs, name it without log()."
+            )
     deciding = ~np.isnan(market + rate + exits) & ~sample.calendar.among(calendar, excluded)
     years = Years(calendar, np.asarray(labels), plants, entrants, exits, market, rate, deciding)
     history = _history(sample, years, (exchange_rate, demand) if options.law_years == "all" else ())
@@ -186,27 +190,6 @@ def check_identified(observed: Observed, fixed: Mapping[str, float]) -> None:
         f"The data do not identify {' and '.join(free)} apart from fixed_cost, because {cause}. "
         f"Use more years, or hold what they cannot tell, as in fixed={{'{list(free)[-1]}': 0}}."
     )
-
-
-def _yearly(sample: Sample, argument: str, period: Ints, calendar: Ints) -> Floats:
-    """A column that all plants share, by year. A row that lacks it takes its year's value."""
-    values = sample[argument]
-    known = ~np.isnan(values)
-    series = np.full(calendar.size, np.nan)
-    series[period[known]] = values[known]
-    differs = np.abs(values - series[period]) > 1e-9 * (1 + np.abs(values))
-    if differs.any():
-        year = sample.calendar.label(sample.year[np.argmax(differs)])
-        raise DataError(
-            f"{argument!r} must be the same for all plants in a year, but in {year} it differs. "
-            "Add a yearly series with panel.join or panel.total; if there are several industries, "
-            "choose one with where, or fit each with by=."
-        )
-    if not known.any():
-        raise DataError(
-            f"{argument!r} has no usable value. If it is already in logs, name it without log()."
-        )
-    return series
 
 
 def _history(sample: Sample, years: Years, arguments: Sequence[str]) -> History:
