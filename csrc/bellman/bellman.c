@@ -135,9 +135,12 @@ fx_report fx_solve_bellman(const fx_problem *problem, const double *const *payof
 }
 
 fx_report fx_value_policy(const fx_problem *problem, const double *prob, const double *flow,
-                          const fx_settings *settings, double *value)
+                          const fx_settings *settings, int *factored, double *value)
 {
     fixed_point f = {.krylov.prob = prob, .settings = settings, .flow = flow, .value = value};
     fx_krylov_layout(&f.krylov, problem, settings->depth, settings->memory);
-    return iterate(&f);
+    f.krylov.factored_for_prob = *factored;
+    fx_report report = iterate(&f);
+    *factored = f.krylov.factored_for_prob;
+    return report;
 }

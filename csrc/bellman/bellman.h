@@ -26,10 +26,11 @@ FX_DECLARE(fx_report, fx_solve_bellman, (const fx_problem *problem, const double
 #define fx_solve_bellman FX_KERNEL(fx_solve_bellman)
 
 /* Solve value = flow + K value, with K as in krylov.h, from the value passed in: the present value
- * of a flow under the choice probabilities prob. */
+ * of a flow under the choice probabilities prob. Start *factored at zero, and pass it on with the
+ * same prob and memory: then the preconditioner is factored once for many flows. */
 FX_DECLARE(fx_report, fx_value_policy, (const fx_problem *problem, const double *prob,
                                         const double *flow, const fx_settings *settings,
-                                        double *value))
+                                        int *factored, double *value))
 #define fx_value_policy FX_KERNEL(fx_value_policy)
 
 #endif

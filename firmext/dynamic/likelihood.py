@@ -29,10 +29,19 @@ _ACCURACY = 1e-12
 
 
 def nfxp(
-    model: LinearModel, observed: Observations, start: Floats, *, tol: float, max_iter: int
+    model: LinearModel,
+    observed: Observations,
+    start: Floats,
+    guess: Floats | None = None,
+    *,
+    tol: float,
+    max_iter: int,
 ) -> ChoiceFit | None:
-    """Maximise until a step promises less than ``tol``. None if the start has no solution."""
-    here = evaluate(model, observed, start)
+    """Maximise until a step promises less than ``tol``. None if the start has no solution.
+
+    ``guess`` is at the value's basis, such as that of any policy.
+    """
+    here = evaluate(model, observed, start, guess)
     if here is None:
         return None
     gain, exact, converged = np.inf, False, False

@@ -80,12 +80,10 @@ def npl(
     return replace(maximised, convergence=ended)
 
 
-def policy_design(model: LinearModel, observed: Observations, policy: Floats) -> Floats:
-    """The logit's design at the rows, if plants will follow the logit of these choice values."""
+def policy_value(model: LinearModel, policy: Floats) -> Floats:
+    """The value's basis, if plants will follow the logit of these choice values."""
     emax, ccp = logit(policy)
-    flows = _flows(model, policy, emax, ccp)
-    value_basis, _ = model.problem.present_values(ccp, flows, accuracy=1e-10)
-    return choice_design(model, observed, value_basis)[1]
+    return model.problem.present_values(ccp, _flows(model, policy, emax, ccp), accuracy=1e-10)[0]
 
 
 def _flows(model: LinearModel, choice_values: Floats, emax: Floats, ccp: Floats) -> Floats:

@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+import scipy
 
 from firmext.dynamic.transition import Compiled, Groups, Motion, Transition, compiled
 from firmext.errors import SpecificationError
@@ -17,6 +18,7 @@ from firmext.records import Floats
 MAX_STEPS = 1000
 _PATIENT = 0.98
 _KRYLOV_DOUBLES = 8_000_000  # memory for GMRES's vectors: longer cycles need fewer restarts
+_MOST_ELIMINATED = 300  # states
 _MOST_PADDING = 3.3  # with longer lines than this, relative to their states, a copy gains nothing
 
 
@@ -119,8 +121,20 @@ class Problem:
         """Solve m = arrivals + K' m."""
         products = [each._backward if each else None for each in self.transitions]
         solver, flows = self._new_solver(products, transposed=True), arrivals[None]
-        visits, tol = np.zeros_like(flows), accuracy * np.abs(flows).max(axis=1)
+        visits = _first_guess(self._eliminated(ccp, arrivals), *flows.shape)
+        tol = accuracy * np.abs(flows).max(axis=1)
         return visits[0], _convergence(solver.policy(ccp, flows, visits, tol, MAX_STEPS))
+
+    def _eliminated(self, ccp: Floats, arrivals: Floats) -> Floats | None:
+        """The occupancy by LU, for a single short state, on which GMRES takes a step a point."""
+        moving = [(p, each) for p, each in zip(ccp, self.transitions, strict=True) if each]
+        if self.n_states > _MOST_ELIMINATED or any(len(each._stages) != 1 for _, each in moving):
+            return None
+        system = np.eye(self.n_states)
+        for probability, each in moving:
+            system -= (self.discount * probability)[:, None] * each._stages[0][2]
+        *_, visits, singular = scipy.linalg.lapack.dgesv(system.T, arrivals, overwrite_a=True)
+        return None if singular else visits
 
     @cached_property
     def _solver(self) -> _kernels.Solver:

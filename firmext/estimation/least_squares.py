@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from firmext.errors import EstimationError
@@ -87,6 +88,9 @@ def dependent_columns(products: Floats, tol: float = _COLLINEAR) -> dict[int, li
     A column is spanned if they leave no more than ``tol`` of its sum of squares.
     """
     kept, found, squares = list[int](), {}, np.diag(products)
+    root, failed = scipy.linalg.lapack.dpotrf(products)
+    if not failed and (np.diag(root) ** 2 > tol * squares).all():  # what each column leaves
+        return found
     for column, square in enumerate(squares):
         loadings = np.linalg.solve(products[np.ix_(kept, kept)], products[kept, column])
         if square - loadings @ products[kept, column] > tol * square:

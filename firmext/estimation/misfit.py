@@ -75,9 +75,10 @@ def compare_mean(
     values, model, plant, weight, where = np.broadcast_arrays(
         np.asarray(values, dtype=float), model, plant, np.multiply(weights, size), where
     )
-    rows = np.flatnonzero(where & ~np.isnan(values) & (weight > 0))
-    if not rows.size:
+    kept = np.ravel(where & ~np.isnan(values) & (weight > 0))
+    if not kept.any():
         return Comparison(name, math.nan, math.nan, math.nan, tolerance, 0)
+    rows = slice(None) if kept.all() else np.flatnonzero(kept)
     values, model, plant, weight = (
         each.reshape(-1)[rows] for each in (values, model, plant, weight)
     )
@@ -103,13 +104,13 @@ def compare_shares(
     ``made`` is zero or one in each row. Rows are sorted by plant, and begin at ``first_rows``.
     """
     weight = np.array(list(groups.values())) * weights
-    weight /= weight.sum(axis=1, keepdims=True) + 1e-300
-    data, fitted = weight @ made, weight @ expected
     mass, gaps = (np.add.reduceat(x, first_rows, 1) for x in (weight, weight * (made - expected)))
+    total = np.fmax(mass.sum(axis=1), 1e-150)
+    data, fitted = weight @ made / total, weight @ expected / total
     clustered = np.sum((gaps - mass * (data - fitted)[:, None]) ** 2, axis=1)
     middle = (data + fitted) / 2
     binomial = middle * (1 - middle) * np.einsum("gr,gr->g", weight, weight)
-    errors, plants = np.sqrt(np.maximum(clustered, binomial)), np.count_nonzero(mass, axis=1)
+    errors, plants = np.sqrt(np.maximum(clustered, binomial)) / total, (mass > 0).sum(axis=1)
     return [
         Comparison(name, data[k], fitted[k], errors[k], TOLERANCE, int(plants[k]))
         for k, name in enumerate(groups)

@@ -38,7 +38,7 @@ cdef extern from "bellman/bellman.h" nogil:
     fx_report fx_solve_bellman(const fx_problem *, const double **, const fx_settings *, double *,
                                double *)
     fx_report fx_value_policy(const fx_problem *, const double *, const double *,
-                              const fx_settings *, double *)
+                              const fx_settings *, int *, double *)
 
 cdef extern from "logit/likelihood.h" nogil:
     enum:
@@ -173,6 +173,7 @@ cdef class Solver:
         """Value each row of flows in place, to its own tolerance. Return the worst report."""
         cdef ptrdiff_t n = self.problem.n_states, rows = flows.shape[0], row
         cdef fx_report report, worst = fx_report(1, 0, 0, 0)
+        cdef int factored = 0
         cdef Runner runner
         require(prob.shape[0] == self.problem.n_choices and values.shape[0] == rows == tol.shape[0]
                 and prob.shape[1] == flows.shape[1] == values.shape[1] == n,
@@ -183,7 +184,7 @@ cdef class Solver:
             for row in range(rows):
                 self.settings.tol = tol[row]
                 report = fx_value_policy(&self.problem, &prob[0, 0], &flows[row, 0], &self.settings,
-                                         &values[row, 0])
+                                         &factored, &values[row, 0])
                 worst.converged &= report.converged
                 worst.steps = max(worst.steps, report.steps)
                 worst.products += report.products

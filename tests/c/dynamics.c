@@ -173,7 +173,8 @@ static void fixed_point_case(double discount, int can_end, ptrdiff_t depth, ptrd
     double *prob = random_array(2 * n, NAN, NAN);
 
     fx_report solved = fx_solve_bellman(&problem, payoff, &settings, value, prob);
-    fx_report valued = fx_value_policy(&problem, prob, flow, &settings, present);
+    int factored = 0;
+    fx_report valued = fx_value_policy(&problem, prob, flow, &settings, &factored, present);
     expect_near("Bellman equation converged", solved.converged, 1, 0);
     expect_near("policy's value converged", valued.converged, 1, 0);
     if (depth == 1)

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-from functools import reduce
 from typing import Self
 
 import numpy as np
 
-from firmext.disclosure import MIN_PLANTS, count_plants
+from firmext.disclosure import MIN_PLANTS
 from firmext.dynamic.grid import Grid
 from firmext.dynamic.states import AR1, normal_masses
 from firmext.errors import SpecificationError
@@ -33,20 +32,23 @@ class SampleDistribution(Record):
         grid, values, shape = observed.grid, observed.now, _cells(observed.grid)
         discrete = [x for x, state in grid.states.items() if not isinstance(state, AR1)]
         cell, size = observed.flat(discrete), math.prod(shape)
-        few = count_plants(observed.sample.plant, cell, size=size) < MIN_PLANTS
-        rows, weights = weights.sum(axis=0), weights / weights.sum(axis=1, keepdims=True)
+        few = observed.plants_in(discrete) < MIN_PLANTS
 
-        def total(amounts: Floats | float) -> Floats:
-            return np.array([np.bincount(cell, each, size) for each in weights * amounts])
+        def total(amounts: Floats) -> Floats:
+            return np.array([np.bincount(cell, each, size) for each in amounts])
 
         def mean(amounts: Floats) -> Floats:
-            return np.where(few, (weights @ amounts)[:, None], total(amounts) / (mass + 1e-300))
+            sums = total(weights * amounts)
+            return np.where(few, sums.sum(axis=1, keepdims=True) / of_type, sums / (mass + 1e-300))
 
-        margins = [
-            smoothed_shares(observed.nearest[x], observed.plants_at[x], rows) for x in discrete
-        ]
-        mass, guess = total(1.0), reduce(np.multiply.outer, margins, np.ones(1)).ravel() * few
-        shares = mass * ~few + np.outer(mass @ few, guess / (guess.sum() or 1))
+        mass, guess = total(weights), few.reshape(shape)
+        of_type, pooled = mass.sum(axis=1, keepdims=True), mass.sum(axis=0).reshape(shape)
+        for axis, name in enumerate(grid.states):
+            if name in discrete:
+                margin = pooled.swapaxes(0, axis).reshape(shape[axis], -1).sum(axis=1)
+                margin = smoothed_shares(margin, observed.plants_in([name]))
+                guess = (guess.swapaxes(axis, -1) * margin).swapaxes(axis, -1)
+        shares = (mass * ~few + np.outer(mass @ few, guess / (guess.sum() or 1))) / of_type
         means, sds = {}, {}
         for name in (x for x in grid.states if x not in discrete):
             first, second = mean(values[name]), mean(values[name] ** 2)
@@ -69,12 +71,12 @@ class SampleDistribution(Record):
         return np.broadcast_to(mass, (types, *grid.shape))
 
 
-def smoothed_shares(index: Ints, plants: Ints, weights: Floats) -> Floats:
-    """Each value's share of the rows. Those that too few ``plants`` have are made equal."""
-    counts = np.bincount(index, weights, plants.size) / weights.sum()
+def smoothed_shares(mass: Floats, plants: Ints) -> Floats:
+    """Each value's share of the mass. Those that too few ``plants`` have are made equal."""
+    shares = mass / mass.sum()
     if (few := plants < MIN_PLANTS).any():
-        counts[few] = counts[few].mean()
-    return counts
+        shares[few] = shares[few].mean()
+    return shares
 
 
 def _cells(grid: Grid) -> tuple[int, ...]:

@@ -251,9 +251,9 @@ def with_initial(name: str, state: State, observed: Observed, weights: Floats) -
         mean = np.average(values, weights=weights)
         variance = np.average((values - mean) ** 2, weights=weights)
         return replace(state, initial=(mean, variance**0.5))
-    index = grid.nearest(name, values)
-    plants = np.bincount(index, minlength=grid.points[name].size)
-    return replace(state, initial=smoothed_shares(index, plants, weights))
+    index, size = grid.nearest(name, values), grid.points[name].size
+    mass, plants = np.bincount(index, weights, size), np.bincount(index, minlength=size)
+    return replace(state, initial=smoothed_shares(mass, plants))
 
 
 def check_moves(observed: Observed, given: Collection[str]) -> list[Comparison]:

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from firmext.dynamic.choice_model import ChoiceFit, LinearModel, averaged, total
+from firmext.dynamic.choice_model import ChoiceFit, LinearModel, averaged, choice_design, total
 from firmext.dynamic.grid import Where
 from firmext.dynamic.likelihood import evaluate, nfxp, solve_positive
 from firmext.dynamic.moves import ByChoice
-from firmext.dynamic.npl import npl, policy_design
+from firmext.dynamic.npl import npl, policy_value
 from firmext.dynamic.sensitivity import score_derivatives
 from firmext.dynamic.value_function import ValueFunction
 from firmext.errors import EstimationError
@@ -138,7 +138,8 @@ def search(
     counts = cells.by_state
     shares = (counts.sum(axis=1, keepdims=True) + 0.5) / (counts.sum() + 0.5 * len(counts))
     policy = np.log(counts + shares)  # one more row a state, so that no probability is zero
-    design, rows = policy_design(model, cells, policy), cells.counts.sum(axis=0)
+    value_basis, rows = policy_value(model, policy), cells.counts.sum(axis=0)
+    design = choice_design(model, cells, value_basis)[1]
     sizes = np.abs(model.payoffs[:-1]).max(axis=(1, 2))
     check_identified(design[:-1] * np.sqrt(rows / rows.sum()), sizes, free)
 
@@ -151,7 +152,7 @@ def search(
         start = np.where(np.isnan(start), hotz_miller(), start)
     limits: dict[str, Any] = {"tol": options.tol, "max_iter": options.max_iter}
     if options.method == "nfxp":
-        fit = nfxp(model, cells, start, **limits)
+        fit = nfxp(model, cells, start, value_basis, **limits)
         if fit is None or not fit.convergence.converged:
             again = nfxp(model, cells, hotz_miller() if starts else 0 * start, **limits)
             fit = again if fit is None or (again and again.convergence.converged) else fit

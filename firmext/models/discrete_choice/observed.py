@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -36,6 +37,7 @@ class Observed:
     stages: dict[str, ProductionResult]  #: by name, for the states that are a productivity
     #: How the given laws fit the moves, once that is checked.
     moves: list[Comparison] | None = field(default=None, init=False)
+    _counted: dict[tuple[str, ...], Ints] = field(default_factory=dict, init=False)
 
     @classmethod
     def read(
@@ -81,13 +83,22 @@ class Observed:
     @cached_property
     def before(self) -> dict[str, Floats]:
         """NaN where the plant has no row a period earlier."""
-        follows, above = self.whole.has_lag[self.kept], np.flatnonzero(self.kept) - 1
+        follows, above = self.whole.has_lag[self.kept], self._above
         return {name: np.where(follows, each[above], np.nan) for name, each in self.values.items()}
 
     @cached_property
     def nearest(self) -> dict[str, Ints]:
         """For each choice and state, the index of the point that is nearest to each row."""
-        return {name: self.grid.nearest(name, each) for name, each in self.now.items()}
+        return {name: each[self.kept] for name, each in self._indices.items()}
+
+    @cached_property
+    def _indices(self) -> dict[str, Ints]:
+        return {name: self.grid.nearest(name, each) for name, each in self.values.items()}
+
+    @cached_property
+    def _above(self) -> Ints:
+        """The row of ``whole`` before each of the sample's."""
+        return np.flatnonzero(self.kept) - 1
 
     @cached_property
     def chosen(self) -> Ints:
@@ -102,10 +113,13 @@ class Observed:
         return self.grid.at(self.now, self.first_period)
 
     def flat(self, names: Iterable[str], *, before: bool = False) -> Ints:
-        """Each row's flat index on the axes of these choices or states; or its last period's."""
+        """Each row's flat index on the axes of these choices or states.
+
+        With ``before`` it is the last period's, which means nothing where that is not known.
+        """
         index = np.zeros(len(self.sample), dtype=np.intp)
         for name in names:
-            own = self.grid.nearest(name, self.before[name]) if before else self.nearest[name]
+            own = self._indices[name][self._above] if before else self.nearest[name]
             index = index * self.grid.points[name].size + own
         return index
 
@@ -123,11 +137,12 @@ class Observed:
     def locate(self, name: str, faulty: Bools) -> str:
         return self.sample.locate(self.columns.get(name, name), faulty)
 
-    @cached_property
-    def plants_at(self) -> dict[str, Ints]:
-        """For each state, the plants that are ever nearest to each point."""
-        sizes = zip(self.grid.states, self.grid.shape, strict=True)
-        return {x: count_plants(self.sample.plant, self.nearest[x], size=n) for x, n in sizes}
+    def plants_in(self, states: Sequence[str]) -> Ints:
+        """The plants that are ever nearest to each point of these states' axes, as in ``flat``."""
+        if (key := tuple(states)) not in self._counted:
+            size = math.prod(self.grid.points[name].size for name in states)
+            self._counted[key] = count_plants(self.sample.plant, self.flat(states), size=size)
+        return self._counted[key]
 
     @cached_property
     def thirds(self) -> dict[str, Bools]:

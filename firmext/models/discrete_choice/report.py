@@ -150,10 +150,10 @@ def _margins(found: ChoiceEstimate, both: Floats) -> tuple[dict[str, Any], dict[
     observed, weighted = found.data.observed, both * found.weights.by_row
     makers = np.maximum.reduceat(both[0], found.data.sample.first_rows, axis=1).sum(axis=1)
     margins, behind = {}, {"totals": with_complement(makers.astype(np.intp))}
-    for name, plants in observed.plants_at.items():
-        index, size = observed.nearest[name], plants.size
+    for name, size in zip(observed.grid.states, observed.grid.shape, strict=True):
+        index = observed.nearest[name]
         margins[name] = np.array([[np.bincount(index, x, size) for x in each] for each in weighted])
-        behind[f"margins/{name}"] = with_complement(plants)
+        behind[f"margins/{name}"] = with_complement(observed.plants_in([name]))
     return margins, behind
 
 
