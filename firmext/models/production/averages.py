@@ -25,6 +25,11 @@ def means(values: Floats, weights: Floats, cell: Ints, *, of_logs: bool = False)
     return Averages(found, cell, shares * (values - found[cell]), shares * (of_logs or values))
 
 
+def deviations(values: Floats, weights: Floats, cell: Ints) -> Floats:
+    """From each cell's mean."""
+    return values - np.bincount(cell, _shares(weights, cell) * values)[cell]
+
+
 def medians(values: Floats, weights: Floats, cell: Ints) -> Averages:
     """The density is that of the rows in Hall and Sheather's (1988) window around the median."""
     shares, window = _shares(weights, cell), 0.97 / np.cbrt(np.bincount(cell).clip(8))

@@ -13,7 +13,7 @@ import pandas as pd
 from firmext.data.sample import shared_values
 from firmext.estimation.covariance import Covariance, from_years
 from firmext.models.production._kernels import Design
-from firmext.models.production.averages import means
+from firmext.models.production.averages import deviations, means
 from firmext.models.production.estimator import Estimator, Point
 from firmext.models.production.linear import within
 from firmext.models.production.monomials import blocks, centred, inverse, layout
@@ -94,7 +94,7 @@ class _Law:
         for name in variables.roles.free if estimator.options.method in ("op", "lp") else ():
             if name not in estimator.searched:
                 lag = np.roll(variables.inputs[name], 1)
-                self._tested.append(lag - means(lag, self.paired, year).values[year])
+                self._tested.append(deviations(lag, self.paired, year))
         self.n_statistics = 2 + len(self._tested)
 
     def linearised(self) -> list[Floats]:

@@ -7,7 +7,7 @@ import numpy as np
 from firmext.errors import DataError, EstimationError
 from firmext.estimation.least_squares import dependent_columns
 from firmext.models.production import _kernels
-from firmext.models.production.averages import means
+from firmext.models.production.averages import deviations
 from firmext.models.production.monomials import Indices, centred, design, inverse, matrix, scores
 from firmext.records import Floats, Ints
 
@@ -91,10 +91,10 @@ class PartlyLinear:
 
 def within(name: str, values: Floats, plant: Ints, weights: Floats) -> Floats:
     """A column less each plant's mean of it."""
-    deviations = values - means(values, weights, plant).values[plant]
-    if np.abs(deviations).max() <= 1e-10 * np.abs(values).max():
+    net = deviations(values, weights, plant)
+    if np.abs(net).max() <= 1e-10 * np.abs(values).max():
         raise DataError(
             f"{name!r} is constant within every plant, so fixed effects absorb it. Leave it out, "
             "or use method='ols'."
         )
-    return deviations
+    return net

@@ -22,7 +22,7 @@ from firmext.estimation.covariance import Covariance
 from firmext.estimation.result import Result
 from firmext.figures import Figure, new_figure
 from firmext.models.production import decomposition
-from firmext.models.production.averages import Averages, means, medians, quantiles
+from firmext.models.production.averages import Averages, deviations, means, medians, quantiles
 from firmext.models.production.fit import Fit
 from firmext.models.production.link import Fits, Link, Pooled
 from firmext.models.production.specification import Roles
@@ -201,8 +201,7 @@ class _Rows(Pooled):
         for derivatives in link.fit.derivatives(partial(self._parts, link.fit)):
             of_elasticity, of_shock = derivatives.take(link.at, axis=1)
             if self.mean_shock:
-                cell = self.cell[link.rows]
-                of_shock -= means(of_shock, self.counts[link.rows], cell).values[cell]
+                of_shock = deviations(of_shock, self.counts[link.rows], self.cell[link.rows])
             relative, found = of_elasticity / self._elasticity[link.rows], []
             for name, each in averages.items():
                 moved = relative if name in _WITH_SHOCK else relative - of_shock
@@ -348,10 +347,8 @@ def _premium(rows: _Rows, name: str) -> Averages:
     """
     cell, column = rows.cell, rows.sample[name]
     counts: np.ndarray = rows.counts * np.isfinite(column)
-    status, logs = (
-        each - means(np.asarray(each), counts, cell).values[cell]
-        for each in (1.0 * (column > 0), np.log(rows.with_shock))
-    )
+    status = deviations(np.where(column > 0, 1.0, 0.0), counts, cell)
+    logs = deviations(np.log(rows.with_shock), counts, cell)
     if not counts @ status**2 > 1e-9:
         raise DataError(f"exporter={name!r} must be above zero for some plants of a year, not all.")
     leverage = counts * status / (counts @ status**2)

@@ -10,7 +10,7 @@ from firmext.data import Panel, Sample, select
 from firmext.disclosure import MIN_PLANTS, count_plants
 from firmext.errors import DataError, Diagnostic, SpecificationError
 from firmext.models.production import _kernels
-from firmext.models.production.averages import means
+from firmext.models.production.averages import deviations
 from firmext.models.production.monomials import centred, layout, monomials, standardised
 from firmext.models.production.specification import WITH_LAW, Options, Roles
 from firmext.records import Floats, Ints
@@ -18,7 +18,7 @@ from firmext.records import Floats, Ints
 _BEYOND_ANY_LOG = 200
 _LARGE_FOR_A_LOG = 40
 _SKEWED = 3
-_SAME_MONEY = math.log(9)  # logs further apart than this are taken to be in different units
+_ROUNDING = 1e-9
 
 
 class Technology:
@@ -241,16 +241,17 @@ def _require_gross_output(sample: Sample, roles: Roles, share: str) -> None:
 
 
 def is_net_of_proxy(output: Floats, proxy: Floats, revenue: Floats, year: Ints) -> bool:
-    """Whether, within years, revenue is far closer to output plus the proxy than to output.
+    """Whether, within years, revenue is far closer to output plus the proxy than to either alone.
 
     All three are logs. Prices may differ by year, so revenue may be nominal and the others real.
+    Where output is a quantity, revenue may well follow the proxy better, but the sum adds little.
     """
     period, equal = pd.factorize(year)[0], np.ones(year.size)
-    alone, summed = (
-        np.abs(gap - means(gap, equal, period).values[period]).mean()
-        for gap in (revenue - output, revenue - np.logaddexp(output, proxy))
+    from_sum, *from_each = (
+        np.abs(deviations(revenue - logs, equal, period)).mean()
+        for logs in (np.logaddexp(output, proxy), output, proxy)
     )
-    return bool(summed < alone / 2 and abs(np.mean(proxy - output)) < _SAME_MONEY)
+    return bool(2 * from_sum + _ROUNDING < min(from_each))
 
 
 def _require_lags(sample: Sample, method: str) -> None:

@@ -200,3 +200,12 @@ def test_a_share_of_revenue_is_refused_with_value_added(price_sd):
     assert gross_model(frame).fit().converged
     with pytest.raises(fx.DataError, match="'added' looks like value added"):
         gross_model(frame, output="added").fit()
+
+
+def test_output_in_physical_units_is_not_taken_for_value_added():
+    """Prices differ far more than materials' share does, so revenue follows materials closely."""
+    frame = gross_producers(0, plants=500)
+    generator = np.random.default_rng(0)
+    prices = generator.normal(0, 0.8, 500)[frame["plant"]]
+    frame["output"] -= prices + 2  # the unit is such that the logs are about alike
+    assert quietly(gross_model(frame).fit).nobs == len(frame)
