@@ -95,7 +95,7 @@ def test_gross_output(race, real_data, draws):
 def test_a_million_plant_years():
     frame = simulate(100_000, 10).eval("sector = plant % 300")
     panel, gross = designs.panel_of(frame), designs.gross_producers(0, plants=125_000, exits=True)
-    result = designs.model(panel).fit()
+    result = designs.model(panel, demand="log(industry_sales)").fit()
     jobs = {
         "LP with the survival step and its errors": designs.model(panel).fit,
         "the same by 300 groups": partial(designs.model(panel).fit, by="sector"),

@@ -57,11 +57,11 @@ class ProductionGroups(PlantMeasures, GroupsWithProductivity[ProductionResult]):
         label_below(axes)
         return super().figures() | {"olley_pakes": figure}
 
-    def _fits(self, panel: Panel) -> Fits:
+    def _fits(self, panel: Panel, for_markups: bool = False) -> Fits:
         fits, left_out = {}, []
         for key, result in self.items():
             try:
-                (fits[key],) = result._fits(panel).each
+                (fits[key],) = result._fits(panel, for_markups).each
             except FirmextError as error:
                 left_out.append(f"{self._name(key)} is left out. {without_rows(error)}")
         if not fits:

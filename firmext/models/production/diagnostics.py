@@ -92,6 +92,8 @@ def notes(fit: Fit, bootstrapped: bool) -> Iterator[str]:
     if replaced := fit.instead_of:
         why = "the data reject LP's timing" if replaced.converged else "LP's moments have no root"
         yield f"No method was named, and {why}, so the estimates are by ACF."
+    if fit.year_gap:
+        yield fit.year_gap.text
     for name, value in variables.fixed.items():
         yield f"The coefficient on {name!r} is held at {value:g}, so it has no standard error."
     if options.bootstrap and not bootstrapped:

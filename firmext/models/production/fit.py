@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
-from firmext.errors import EstimationError
+from firmext.errors import EstimationError, FirmextError
 from firmext.estimation.convergence import unconverged
 from firmext.estimation.covariance import Covariance
 from firmext.estimation.gmm import criterion, inverse_root
@@ -30,6 +30,16 @@ _NUDGE = 1e-6
 _MOST_RETURNS = 2.0  # the returns to scale, and the least persistence, of a sound root
 _LEAST_PERSISTENCE = 0.25
 _NEGLIGIBLE = 0.05
+_CLEAR_GAP = 3  # standard errors of the elasticity within years
+_LARGE_GAP = 0.1  # as a share of that elasticity
+_GROSS_GAP = 1 / 3
+
+
+class YearGap(NamedTuple):
+    """How far a free input's elasticity is from the one within years: as a share, and in words."""
+
+    share: float
+    text: str
 
 
 class Fit:
@@ -62,6 +72,7 @@ class Fit:
         if self.imputation:
             self.rows = np.append(self.rows, self.imputation.rows)
         self.instead_of: Fit | None = None  #: the fit by LP that this one replaces
+        self.year_gap: YearGap | None = None  #: looked for only if no method was named
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker gets what a draw needs, and not the user's whole frame."""
@@ -178,17 +189,67 @@ class Fit:
 
 
 def best_fit(data: Data, options: Options, weights: Weights) -> Fit:
-    """By the named method. With none named, ACF replaces an LP whose timing the data reject."""
-    roles = data.variables.roles
-    fit = Fit(data, options.settled(roles), weights)
-    free = set(roles.free) - {roles.proxy, *options.fixed}
-    if options.method or fit.options.method != "lp" or not free:
+    """By the named method. With none named, by one that the data do not reject."""
+    fit = Fit(data, options.settled(data.variables.roles), weights)
+    if options.method:
+        return fit
+    fit = _with_sound_timing(fit, data)
+    fit.year_gap = gap = year_gap(fit)
+    if gap and gap.share > _GROSS_GAP:
+        method = fit.options.method
+        raise EstimationError(f"{gap.text} To see this fit all the same, name method={method!r}.")
+    return fit
+
+
+def year_gap(fit: Fit) -> YearGap | None:
+    """The widest clear gap between a free input's elasticity and the same fit's within years.
+
+    The proxy must reveal productivity in the same way every year. If it does not, what it misses
+    goes to the free inputs. Gross output is not checked: yearly prices may be what identifies it.
+    """
+    variables, options = fit.variables, fit.options
+    free = [name for name in variables.roles.free if name not in variables.fixed]
+    if variables.roles.gross or not (variables.proxy and free and fit.converged):
+        return None
+    if options.method == "acf":  # follow the same root: another would differ for its own reasons
+        options = replace(options, start=dict(zip(variables.inputs, fit.elasticities, strict=True)))
+    else:  # the first stage alone gives those elasticities
+        options = replace(options, selection=False, start=None)
+    data = Data(fit.sample, variables.within_years(fit.weights.by_row), [])
+    try:
+        within = Fit(data, options, fit.weights)
+    except FirmextError:  # nothing to compare with
+        return None
+    if options.method == "acf" and _unsound(within):
+        return None
+    gaps = []
+    for name in free:
+        at = variables.roles.inputs.index(name)
+        pooled, robust = fit.elasticities[at], within.elasticities[at]
+        if (gap := abs(pooled - robust)) <= _LARGE_GAP * abs(robust):
+            continue
+        if gap > _CLEAR_GAP * within.covariance().errors[len(within.estimator.names) + at]:
+            mend = "" if options.time_effects else ", or fit with time_effects=True"
+            text = (
+                f"The elasticity of {name!r} is {pooled:.2f}, but {robust:.2f} when plants are "
+                "compared only within years. So something that the model lacks, such as demand or "
+                "a wrong deflator, moves output against the proxy from year to year. Check that "
+                f"both are in constant prices{mend}."
+            )
+            gaps.append(YearGap(gap / abs(robust), text))
+    return max(gaps, default=None)
+
+
+def _with_sound_timing(fit: Fit, data: Data) -> Fit:
+    """ACF replaces an LP whose timing the data reject."""
+    roles, options, weights = data.variables.roles, fit.options, fit.weights
+    if options.method != "lp" or not set(roles.free) - {roles.proxy, *options.fixed}:
         return fit
     if fit.converged and not (fit.timing and fit.timing["p"] < CLEARLY):
         return fit
     names = set(roles.inputs) - set(options.fixed)
     start = [each for each in options.start or () if names <= set(each)] or None
-    other = Fit(data, replace(fit.options, method="acf", second_stage="gmm", start=start), weights)
+    other = Fit(data, replace(options, method="acf", second_stage="gmm", start=start), weights)
     if not (fault := _unsound(other)):
         other.instead_of = fit
         return other

@@ -68,6 +68,7 @@ class Markups(Result):
     >>> from firmext.models.production.demo import simulate
     >>> panel = fx.Panel(simulate(300, 8), entity="plant", time="year")
     >>> inputs = dict(free="log(workers)", state="log(capital)", proxy="log(materials)")
+    >>> inputs["demand"] = "log(industry_sales)"
     >>> result = fx.ProductionFunction(panel, output="log(value_added)", **inputs).fit()
     >>> result.markups(panel, cost="wages", revenue="value_added").frame
 

@@ -22,7 +22,7 @@ from firmext.estimation.weights import Weights
 from firmext.figures import Figure
 from firmext.kernels.runtime import serial_blas
 from firmext.models.production.decomposition import DEFINITIONS, Decomposition, decompose
-from firmext.models.production.fit import Fit
+from firmext.models.production.fit import Fit, year_gap
 from firmext.models.production.link import Fits, Link, links, matches
 from firmext.models.production.markups import Markups, markups
 from firmext.models.production.misallocation import Misallocation, misallocation
@@ -62,7 +62,7 @@ class PlantMeasures:
             A number that rests on fewer plants is left blank.
         """
         columns = {"input": input, "cost": cost, "revenue": revenue, "exporter": exporter}
-        return markups(self._fits(panel), panel, columns, min_plants)
+        return markups(self._fits(panel, for_markups=True), panel, columns, min_plants)
 
     def misallocation(
         self,
@@ -100,7 +100,7 @@ class PlantMeasures:
         options["demand_elasticity"] = demand_elasticity
         return misallocation(self._fits(panel), panel, options, min_plants)
 
-    def _fits(self, panel: Panel) -> Fits:
+    def _fits(self, panel: Panel, for_markups: bool = False) -> Fits:
         raise NotImplementedError
 
 
@@ -136,6 +136,7 @@ class ProductionResult(PlantMeasures, Result):
     >>> from firmext.models.production.demo import simulate
     >>> panel = fx.Panel(simulate(300, 8), entity="plant", time="year")
     >>> inputs = dict(free="log(workers)", state="log(capital)", proxy="log(materials)")
+    >>> inputs["demand"] = "log(industry_sales)"
     >>> result = fx.ProductionFunction(panel, output="log(value_added)", **inputs).fit()
     >>> result.law_of_motion
     >>> result.markups(panel, cost="wages", revenue="value_added").frame
@@ -224,9 +225,12 @@ class ProductionResult(PlantMeasures, Result):
                 "Fit it with another method, such as 'lp2', or another degree= or start=."
             )
 
-    def _fits(self, panel: Panel) -> Fits:
+    def _fits(self, panel: Panel, for_markups: bool = False) -> Fits:
         require_usable(self)
-        return Fits([self._fit or self._fitted(select(panel, []))])
+        fit = self._fit or self._fitted(select(panel, []))
+        if for_markups and (gap := year_gap(fit)):
+            raise EstimationError(f"Markups would be as far off as the elasticity. {gap.text}")
+        return Fits([fit])
 
     def _fitted(self, sample: Sample) -> Fit:
         """The fit itself. For a result from a file, it is made again from the sample's panel."""

@@ -1,7 +1,9 @@
 """The production function's variables as arrays, and the faults that show before any fit."""
 
+import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -84,6 +86,24 @@ class Variables:
     def states_and_proxy(self) -> dict[str, Floats]:
         """All that the proxy's demand depends on, but productivity; and the proxy."""
         return {name: self.inputs[name] for name in self.roles.state} | self.proxy | self.shifters
+
+    def within_years(self, weights: Floats) -> Self:
+        """Each column less its year's mean, which no deflator moves. Yearly controls drop out."""
+        within, year = copy.copy(self), pd.factorize(self.year)[0]
+
+        def net(columns: dict[str, Floats]) -> dict[str, Floats]:
+            return {name: deviations(x, weights, year) for name, x in columns.items()}
+
+        within.roles = replace(self.roles, demand=None, impute=False, impute_from=None)
+        within.output = deviations(self.output, weights, year)
+        within.inputs, within.proxy = net(self.inputs), net(self.proxy)
+        within.technology = Technology(within.inputs, self.technology.degree)
+        within.controls = {
+            name: values
+            for name, values in net(self.controls).items()
+            if name in self.fixed or np.ptp(values) > _ROUNDING * np.ptp(self.controls[name])
+        }
+        return within
 
     def require_pairs(self, count: int, purpose: str) -> None:
         plants = self.plant[self.has_lag]

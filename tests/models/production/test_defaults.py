@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import firmext as fx
 from firmext.disclosure import disclose
 from firmext.models.production.demo import simulate
+from firmext.models.production.fit import year_gap
 from tests.models.production.designs import (
     acf_design,
     acf_model,
@@ -17,6 +18,7 @@ from tests.models.production.designs import (
     gross_producers,
     hidden_prices,
     model,
+    panel_of,
     producers,
     quietly,
     shaken,
@@ -200,3 +202,26 @@ def test_no_message_quotes_a_plant_s_value(plants):
     plants["large"] = 50 + plants["c1"]
     plants.loc[0, "large"] = 77.123
     assert "77" not in " ".join(quietly(model(plants, free="large").fit, method="ols").warnings)
+
+
+def test_a_proxy_in_the_wrong_prices_gives_no_estimate_unasked():
+    frame = producers(0, plants=2000)
+    frame["materials"] -= 0.1 * frame["year"]
+    with pytest.raises(fx.EstimationError, match=r"but 0.[56]\d when plants are compared only"):
+        acf_model(frame).fit()
+    assert quietly(acf_model(frame).fit, method="lp").params["labour"] > 0.85
+
+
+def test_a_smaller_gap_within_years_is_noted_until_the_model_has_its_cause():
+    frame = simulate(300, 8)
+    assert "but 0.55 when plants are compared only within years" in model(frame).fit().notes[0]
+    assert not model(frame, demand="log(industry_sales)").fit()._fit.year_gap
+
+
+@pytest.mark.parametrize("industry", [313, 342])
+def test_another_root_of_acf_is_no_gap_within_years(real_data, industry):
+    frame = pd.read_csv(real_data("colombia_nine_industries.csv")).query(f"industry == {industry}")
+    panel = panel_of(frame).assign(added="exp(log_output) - exp(log_intermediates)")
+    inputs = {"free": "log_labour", "state": "log_capital", "proxy": "log_intermediates"}
+    result = quietly(fx.ProductionFunction(panel, output="log(added)", **inputs).fit, method="acf")
+    assert year_gap(result._fit) is None

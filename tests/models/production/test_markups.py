@@ -55,7 +55,7 @@ def test_markups_their_trend_and_the_premium_come_back():
 
 def test_a_trend_that_the_first_stage_takes_for_shocks_is_not_one_of_markups():
     frame = producers(0, plants=2000)
-    frame["materials"] -= 0.1 * frame["year"]  # as if deflated by the wrong index
+    frame["materials"] -= 0.02 * frame["year"]  # as if deflated by the wrong index
     with pytest.warns(fx.FirmextWarning, match="takes a trend for shocks"):
         result = markups_of(frame, {"method": "lp"})
     cured = markups_of(frame, {"method": "lp", "time_effects": True})
@@ -67,6 +67,24 @@ def test_a_trend_that_the_first_stage_takes_for_shocks_is_not_one_of_markups():
     assert_allclose(result.params[trends], cured.params[trends], atol=0.002)
     assert_allclose(result.std_errors["trend"], cured.std_errors["trend"], rtol=1e-3)
     assert not cured.warnings
+
+
+@pytest.mark.parametrize("method", ["lp", "acf", "wooldridge"])
+@pytest.mark.parametrize("errors", [-0.1 * np.arange(6), [0, 0.2, 0.4, 0.4, 0.2, 0]])
+def test_no_markup_rests_on_an_elasticity_that_a_wrong_deflator_has_moved(method, errors):
+    frame = producers(0, plants=2000)
+    frame["materials"] += np.take(errors, frame["year"])
+    with pytest.raises(fx.EstimationError, match="compared only within years"):
+        markups_of(frame, {"method": method})
+
+
+def test_a_group_with_a_wrong_deflator_is_left_out_until_it_has_year_effects():
+    frame = producers(0, plants=2000).eval("half = plant % 2")
+    frame["materials"] -= 0.1 * frame["year"] * frame["half"]
+    with pytest.warns(fx.FirmextWarning, match="is left out. Markups would be as far off"):
+        assert markups_of(frame, {"method": "lp", "by": "half"}).nobs == len(frame) / 2
+    cured = markups_of(frame, {"method": "lp", "by": "half", "time_effects": True})
+    assert_allclose(cured.tables()["by_group"]["median"], frame["markup"].median(), rtol=0.03)
 
 
 def test_the_tables_are_those_of_the_rows(frame):
