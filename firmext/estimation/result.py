@@ -231,6 +231,10 @@ class Result(Disclosed):
         """The model's own tables. None may hold a plant's id or row."""
         return {}
 
+    def _tabulated(self) -> tuple[str, ...]:
+        """Labels of statistics that a table has too, so that a report need not repeat them."""
+        return ()
+
     def _captions(self) -> dict[str, str]:
         """A sentence or two for the report, by the name of a table or figure."""
         return {}

@@ -243,10 +243,11 @@ def _section(kind: str, record: Any) -> Section:
     if not isinstance(record, Result):
         return section
     data = f" SHA-256 of the data as read: {record.data_hash}." if record.data_hash else ""
+    facts = {k: text for k, text in record._facts().items() if k not in record._tabulated()}
     return replace(
         section,
         paragraphs=[conclusion_of(record)] if kind == "Earlier stage" else [],
-        facts={"Sample and fit": record._facts(), **section.facts},
+        facts={"Sample and fit": facts, **section.facts},
         provenance=f"Estimated by firmext {record.firmext_version}.{data}",
     )
 
@@ -269,7 +270,7 @@ def _experiment(kind: str, outcome: Counterfactual) -> Section:
 def _groups(kind: str, groups: Groups[Any]) -> Section:
     """Each kind of table once, for all the groups; and each group's figures, if they are few."""
     tables, first = groups.tables(), groups._typical()
-    facts = tables.pop("groups")
+    facts = tables.pop("groups").drop(columns=list(first._tabulated()), errors="ignore")
     alike = facts.columns[facts.nunique(dropna=False) == 1]
     tables["groups"] = facts.drop(columns=alike)
     by_name: dict[str, dict[Any, pd.DataFrame]] = {}

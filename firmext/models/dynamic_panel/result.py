@@ -102,6 +102,9 @@ class DynamicPanelResult(Result):
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"tests": self.tests}
 
+    def _tabulated(self) -> tuple[str, ...]:
+        return tuple(TEST_LABELS.values())
+
     def _captions(self) -> dict[str, str]:
         return {
             "tests": "If the instruments are valid, the Hansen and AR(2) tests should not reject. "

@@ -165,3 +165,14 @@ def test_too_few_plants_for_two_steps(frame):
     with pytest.warns(fx.FirmextWarning, match="too many instruments"):
         notes = plants.fit(steps=1).notes
     assert "Hansen is unavailable: there are too few plants to estimate its weight." in notes
+
+
+@pytest.mark.filterwarnings("ignore::firmext.FirmextWarning")
+@pytest.mark.parametrize("by", [None, "half"])
+def test_a_report_shows_each_test_once(frame, by, tmp_path):
+    result = model(frame.eval("half = plant % 2")).fit(method="system", by=by)
+    fx.report(result, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert re.search("difference.in.hansen", page, re.IGNORECASE)
+    assert "chi2(" not in page
+    assert "chi2(" in (result[0] if by else result).summary()
