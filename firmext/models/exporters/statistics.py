@@ -125,14 +125,10 @@ class Estimate(Steps):
 
     def _parts(self) -> ByKind:
         """The numbers that all the statistics are made of."""
-        variables, ratios = self.variables, self.ratios
-        if variables.markups is not None:
-            means = np.mean(variables.markups, axis=1, where=variables.selling)
-            ratios = means[1:] / means[0]
-        selling = variables.selling * self.weights
+        selling = self.variables.selling * self.weights
         totals = selling.sum(axis=1)
         return {
-            "ratios": ratios,
+            "ratios": self.ratios,
             "typical_shares": self.valuation.typical_shares,
             "slope": np.array([self.stages.inverse_markup(self.home.slopes)]),
             "fixed_slopes": self.home.fixed_slopes,

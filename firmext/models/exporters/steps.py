@@ -9,6 +9,7 @@ import numpy as np
 from firmext.data import Sample
 from firmext.errors import EstimationError
 from firmext.estimation.convergence import Convergence
+from firmext.estimation.weights import Weights
 from firmext.models.exporters.equations import Equation, InputIndex, Valuation, naive_equations
 from firmext.models.exporters.specification import HOME, RATIO, SCALE, ExporterOptions, Roles
 from firmext.models.exporters.stages import Solution, Stages
@@ -27,16 +28,18 @@ _LONGEST_STEP = 0.5
 
 
 class Estimator:
-    """All that the weights do not change. It keeps arrays only, so is cheap to send to a worker."""
+    """All that a draw does not change. It keeps arrays only, so is cheap to send to a worker."""
 
     def __init__(
         self, wide: Sample, usable: Sample, roles: Roles, options: ExporterOptions
     ) -> None:
         self.options, self.accounts = options, Accounts(wide, wide, roles)
-        self.variables = Variables(usable, wide, roles, options.fixed.get(HOME))
+        weights = Weights.of(wide, options.weights).by_row
+        self.variables = Variables(usable, wide, roles, options.fixed.get(HOME), weights)
         self.survival = _survival(self.variables, options)
-        held = options.held_ratios(roles)
-        self.free = np.isnan(held) & (not roles.markups)  #: the markup ratios to estimate
+        given = self.variables.mean_ratios
+        held = options.held_ratios(roles) if given is None else given
+        self.free = np.isnan(held)  #: the markup ratios to estimate
         start = [options.start.get(name, 1.0) for name in roles.by_market(RATIO)]
         self.start = np.where(np.isnan(held), start, held)
 

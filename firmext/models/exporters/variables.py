@@ -82,7 +82,9 @@ class Accounts:
 class Variables(Accounts):
     """The rows of the two stages. Inputs, capital, the proxy and products are logs."""
 
-    def __init__(self, sample: Sample, wide: Sample, roles: Roles, markup: float | None) -> None:
+    def __init__(
+        self, sample: Sample, wide: Sample, roles: Roles, markup: float | None, weights: Floats
+    ) -> None:
         super().__init__(sample, wide, roles)
         self.roles, order = roles, self.order
         column = {name: values[order] for name, values in sample.values.items()}
@@ -104,14 +106,16 @@ class Variables(Accounts):
         #: The rows whose plant has a usable row a year earlier, and those earlier rows.
         self.now = np.flatnonzero(sample.has_lag[order])
         self.before = np.argsort(order)[order[self.now] - 1]
+        _require_identification(self)
 
         self.known_markup = markup  #: at home, if it is held or is data
         self.markups: Floats | None = None  #: if they are data: at home, and then in each market
+        self.mean_ratios: Floats | None = None  #: of each market's mean markup to that at home
         self.relative_markup: Floats | float = 1.0  #: each row's at home, over the mean
         self.demand_terms: dict[str, Floats] = {}
         if roles.markups:
-            self._take_markups_as_data(np.array([column[name] for name in roles.markups]))
-        _require_identification(self)
+            markups = np.array([column[name] for name in roles.markups])
+            self._take_markups_as_data(markups, weights.take(self.row))
 
     def _statuses(self, sample: Sample) -> dict[str, Floats]:
         """Exporting, and then the user's dummies."""
@@ -120,14 +124,15 @@ class Variables(Accounts):
         found = {roles.exports[0]: exporting} | sample.regressors(roles.status)
         return {name: values[self.order] for name, values in found.items()}
 
-    def _take_markups_as_data(self, markups: Floats) -> None:
+    def _take_markups_as_data(self, markups: Floats, weights: Floats) -> None:
         """Log home revenue is log quantity over the markup, plus the year's demand times one less
         that. So scale each row by its markup, and give the markup a slope of its own each year.
         """
         self.markups = np.where(self.selling, markups, markups[0])  # no part where nothing is sold
-        self.known_markup = float(markups[0].mean())
+        means = np.average(self.markups, axis=1, weights=self.selling * weights)
+        self.known_markup, self.mean_ratios = float(means[0]), means[1:] / means[0]
         self.relative_markup = relative = markups[0] / self.known_markup
-        deviations = self.years.net(relative)
+        deviations = self.years.net(relative, weights)
         for label, member in zip(self.years.periods, np.eye(len(self.years)), strict=True):
             if np.abs(term := deviations * self.years.by_row(member)).max() > 1e-10:
                 self.demand_terms[f"the home markup in {label}"] = term

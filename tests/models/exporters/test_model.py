@@ -143,6 +143,19 @@ def test_a_weight_counts_as_copies_of_a_plant_in_one_cluster(small):
     assert_allclose(found.std_errors, expected.std_errors, rtol=0.01)
 
 
+def test_markups_that_are_data_are_weighted_too():
+    frame = simulate(plants=300, years=7, markup_sd=0.4).frame
+    high = frame.groupby("plant")["home_markup"].transform("mean") > 1.5
+    frame = frame.assign(weight=1 + high, firm=frame["plant"])
+    both = pd.concat([frame, frame[high].assign(plant=lambda rows: -1 - rows["plant"])])
+    given = {name: name for name in ("home_markup", "foreign_markup")}
+    expected = fit(both.reset_index(drop=True), given, cluster="firm", selection=True)
+    found = fit(frame, given, weights="weight", cluster="firm", selection=True)
+    assert_allclose(found.params, expected.params, atol=1e-5)
+    assert_allclose(found.std_errors, expected.std_errors, rtol=0.01)
+    assert_allclose(found.productivity, expected.productivity[: len(frame)], atol=1e-4)
+
+
 def test_a_status_may_be_a_factor(small, result):
     frame = small.frame.assign(owner=small.frame["foreign_owned"].map({0: "home", 1: "overseas"}))
     for status in ("owner", "factor(foreign_owned)"):
