@@ -56,7 +56,7 @@ class TableFile(FileOptions):
 class Inputs:
     """What a study file's values may refer to: the panel, and the folder with the other files."""
 
-    panel: Panel
+    panel: Panel | None  #: None while a study is checked before its data are read
     folder: Path
 
     def keywords(self, function: Callable[..., Any], table: Table, **options: Any) -> Table:
@@ -91,6 +91,8 @@ class Inputs:
 
     def find_columns(self, value: Any, annotation: Any, *, read: bool = False) -> None:
         """Refuse a column that the panel lacks; and with ``read``, one that holds stray text."""
+        if self.panel is None:
+            return
         for argument in _column_arguments(value, annotation):
             if read or not columns.find(self.panel._frame, argument):
                 self.panel._control(argument)
@@ -104,9 +106,11 @@ class Inputs:
         chosen = classes[checks.one_of("kind", keywords.pop("kind", next(iter(classes))), classes)]
         return chosen(**self.keywords(chosen, keywords))
 
-    def _table(self, keywords: Table) -> pd.DataFrame:
+    def _table(self, keywords: Table) -> pd.DataFrame | None:
         """Read a table. A column that holds the panel's own codes, such as "01", stays text."""
         file = TableFile(**self.keywords(TableFile, keywords))
+        if self.panel is None:
+            return None
         table = file.read(self.folder)
         ids = (columns.require(self.panel._frame, name) for name in self.panel._entity)
         codes = {str(code) for each in ids if each.dtype.kind not in "if" for code in each.unique()}

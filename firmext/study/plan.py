@@ -129,15 +129,18 @@ def read_study(path: Path) -> Study:
     """Read a study file and its data, and refuse every fault that shows without a fit."""
     with concerning(path):
         table = _read_toml(path)
-        _check_step(table, _STUDY_KEYS, "")
+        _read_plan(table, Inputs(None, path.parent))  # large data would keep a refusal waiting
         min_plants = checks.whole("min_plants", table.get("min_plants", MIN_PLANTS))
     panel = sources.build_panel(table.get("data", {}), path.parent)
-    inputs = Inputs(panel, path.parent)
     with concerning(path):
-        step = _read_step(table, inputs, "")
-        experiments = _read_experiments(table.get("counterfactual", []), step, inputs)
+        step, experiments = _read_plan(table, Inputs(panel, path.parent))
     origin = sources.describe(table["data"], panel, min_plants)
     return Study(panel, step, experiments, min_plants, origin)
+
+
+def _read_plan(table: Table, inputs: Inputs) -> tuple[Step, dict[str, Table]]:
+    step = _read_step(table, _STUDY_KEYS, inputs, "")
+    return step, _read_experiments(table.get("counterfactual", []), step, inputs)
 
 
 def _read_toml(path: Path) -> Table:
@@ -187,13 +190,12 @@ def _with_steps(value: Any, inputs: Inputs, prefix: str) -> Any:
     if not isinstance(value, dict):
         return value
     if "model" in value and (value["model"] in list(MODELS) or "columns" in value):
-        _check_step(value, _STEP_KEYS, prefix)
-        return _read_step(value, inputs, prefix)
+        return _read_step(value, _STEP_KEYS, inputs, prefix)
     return {key: _with_steps(each, inputs, f"{prefix}{key}.") for key, each in value.items()}
 
 
-def _check_step(table: Table, keys: dict[str, Any], prefix: str) -> None:
-    """Check the model's name, and the keys beside it."""
+def _checked_model(table: Table, keys: dict[str, Any], prefix: str) -> Any:
+    """The model that a table names, once the keys beside its name are checked."""
     if "model" not in table:
         raise SpecificationError(
             f"The key 'model' is missing. Put it above the first table: one of {', '.join(MODELS)}."
@@ -202,11 +204,12 @@ def _check_step(table: Table, keys: dict[str, Any], prefix: str) -> None:
     check_keys(table, [*keys, *_analyses_of(model)])
     for key in table.keys() & keys:
         check_type(prefix + key, table[key], keys[key])
+    return model
 
 
-def _read_step(table: Table, inputs: Inputs, prefix: str) -> Step:
+def _read_step(table: Table, keys: dict[str, Any], inputs: Inputs, prefix: str) -> Step:
     """Check a step's tables, read the files that they name, and look for every column."""
-    model: Any = MODELS[table["model"]].model
+    model = _checked_model(table, keys, prefix)
     arguments = {
         key: _with_steps(value, inputs, f"{prefix}columns.{key}.")
         for key, value in table.get("columns", {}).items()
@@ -224,9 +227,9 @@ def _read_step(table: Table, inputs: Inputs, prefix: str) -> Step:
     with concerning(f"[{prefix}fit]"):
         options = inputs.keywords(model.fit, table.get("fit", {}), skip=1)
         model._checked_options(options)
-        if "by" in options:
-            if prefix:
-                raise SpecificationError("The next model needs one result. Remove by.")
+        if "by" in options and prefix:
+            raise SpecificationError("The next model needs one result. Remove by.")
+        if "by" in options and inputs.panel:
             group_columns(inputs.panel, options["by"])
         for key in ("weights", "cluster"):
             inputs.find_columns(options.get(key), str)

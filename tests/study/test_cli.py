@@ -207,6 +207,22 @@ def test_bad_input_gets_one_message_before_any_fit(capsys, monkeypatch, text, me
     assert not Path("out").exists()
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (study().replace("of =", "off ="), "[columns]: The key 'off' is not known"),
+        (study("[fit]\nweight = 'w'"), "[fit]: The key 'weight' is not known"),
+        (study("[fit]\nweights = 3"), "[fit]: weights must be text"),
+        (study(NESTED + "fit = {weight = 'w'}"), "[columns.after.fit]: The key 'weight'"),
+        (study("[job_flows]\nemploy = 'sales'"), "[job_flows]: The key 'employ'"),
+        (study("[[counterfactual]]\nshif = 1"), "Did you mean 'shift'"),
+    ],
+)
+def test_a_slip_is_refused_before_the_data_are_read(capsys, text, message):
+    assert run(text.replace("plants.csv", "absent.csv")) == 2
+    assert message in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("path", [r"..\in\new\tables.csv", "new/t\\u0061bles.csv"])
 def test_a_path_may_be_written_as_windows_shows_it(path):
     Path("in/new").mkdir()
