@@ -1,4 +1,7 @@
-"""What a user should know about a fit: warnings, and notes that are no cause for alarm."""
+"""What a user should know about a fit: warnings, and notes that are no cause for alarm.
+
+None quotes an estimate, which the tables may have to withhold.
+"""
 
 from collections.abc import Iterator
 
@@ -50,8 +53,8 @@ def warnings(estimate: Estimate, sample: Sample, inference: Inference) -> Iterat
         if (far := far_draws(slopes)).size:
             yield (
                 f"In {far.size:,} of {slopes.size:,} bootstrap draws the slope on capital lies far "
-                f"from the rest, about {np.median(far):.2g}: the second stage has a rival "
-                "solution. The errors of returns to scale and the premium include those draws."
+                "from the rest: the second stage has a rival solution. The errors of returns to "
+                "scale and the premium include those draws."
             )
 
 
@@ -137,12 +140,12 @@ def _method_warnings(estimate: Estimate, weights: Floats) -> Iterator[str]:
         )
     if options.markup_method == "iterate":
         by_cost, record = estimate.estimator.ratios_from_costs(weights, np.ones(1))
-        ratio = estimate.ratios.item()
-        if record.converged and abs(np.log(ratio / by_cost.item())) > _RATIOS_DIFFER:
+        gap = (by_cost / estimate.ratios).item() - 1
+        if record.converged and abs(np.log1p(gap)) > _RATIOS_DIFFER:
             yield (
-                f"The iteration gives a {RATIO} of {ratio:.3g}, but costs give "
-                f"{by_cost.item():.3g}. The iteration is right only if plants have no shocks of "
-                "their own to foreign demand. Prefer markup_method='cost'."
+                f"The iteration gives one {RATIO}, but costs give another, which differs by "
+                f"{gap:+.0%}. The iteration is right only if plants have no shocks of their own to "
+                "foreign demand. Prefer markup_method='cost'."
             )
 
 
@@ -151,15 +154,15 @@ def _technology_warnings(estimate: Estimate) -> Iterator[str]:
     for name, value in zip(roles.parameters, estimate.by_kind["params"], strict=True):
         if name in roles.state and value < 0:
             yield (
-                f"The elasticity of {name!r} is negative ({value:.3g}), so plants with more of it "
-                "look more productive than they are. See tables()['profile'], or hold "
-                "returns_to_scale with fixed=."
+                f"The elasticity of {name!r} is negative, so plants with more of it look more "
+                "productive than they are. See tables()['profile'], or hold returns_to_scale with "
+                "fixed=."
             )
     if home.fixed_slopes[0] > SCAN[-1]:
         yield (
-            f"The slope on capital is {home.fixed_slopes[0]:.3g}: home sales would rise far more "
-            "than in proportion to all the inputs. Returns to scale and the premium are not "
-            f"credible. Check that the proxy {roles.proxy!r} moves with productivity."
+            f"The slope on capital is over {SCAN[-1]:g}: home sales would rise far more than in "
+            "proportion to all the inputs. Returns to scale and the premium are not credible. "
+            f"Check that the proxy {roles.proxy!r} moves with productivity."
         )
     minima = home.distinct_minima()
     for slope, criterion in minima[1:]:
@@ -168,9 +171,9 @@ def _technology_warnings(estimate: Estimate) -> Iterator[str]:
         if (gap < 0 and not home.by_moments) or (sensible and gap <= NEARLY_AS_LOW):
             verdict = "higher" if gap >= 0 else "lower, but capital's elasticity is negative"
             yield (
-                f"The second stage has {len(minima)} solutions. The slope on capital is "
-                f"{minima[0, 0]:.3g} at the chosen one. At {slope:.3g} the criterion is "
-                f"{abs(gap):.2%} {verdict}. Returns to scale and the premium depend on the choice. "
-                "See tables()['minima']; to take another, give its returns_to_scale as start=."
+                f"The second stage has {len(minima)} solutions. At one that was not chosen, the "
+                f"criterion is {abs(gap):.2%} {verdict}. Returns to scale and the premium depend "
+                "on the choice. See tables()['minima']; to take another, give its returns_to_scale "
+                "as start=."
             )
             break

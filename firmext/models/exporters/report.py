@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from firmext.data import Sample
-from firmext.disclosure import behind_estimates
+from firmext.disclosure import behind_estimates, count_plants
 from firmext.estimation.covariance import only_free
 from firmext.estimation.model import Inference
 from firmext.estimation.resampling import percentiles
@@ -133,18 +133,25 @@ def _plants_behind(estimate: Estimate, tables: Tables) -> dict[str, Any]:
     """A comparison rests on its smaller side, and everything else on the exporters."""
     variables, roles, size = estimate.variables, estimate.variables.roles, len(MEASURES)
 
-    def count(chosen: np.ndarray) -> int:
-        return int(np.count_nonzero(np.bincount(variables.plant[chosen])))
+    def count(chosen: Floats) -> int:
+        return count_plants(variables.plant, amounts=estimate.weights * chosen).item()
 
-    sides = [min(count(each == 1), count(each == 0)) for each in variables.status.values()]
-    sellers, exporters = list(map(count, variables.selling[1:])), count(variables.exporting == 1)
+    sides = [min(count(each), count(1 - each)) for each in variables.status.values()]
+    sellers, exporters = list(map(count, variables.selling[1:])), count(variables.exporting)
     behind: dict[str, Any] = dict.fromkeys(tables, exporters)
     behind["premium"] = sides[0]
-    behind["markups"] = pd.Series([exporters, *sellers], tables["markups"].index)
+
+    by_market = pd.Series([exporters, *sellers], tables["markups"].index)
+    behind["markups"] = markups = pd.DataFrame(dict.fromkeys(tables["markups"], by_market))
+    # The measured markup at home is a mean over all rows, so would give any part by subtraction.
+    smallest_part = min(filter(None, [sides[0], *sellers]))
+    markups.loc["at home", markups.columns.str.startswith("measured")] = smallest_part
+
     if (table := tables.get("status_premium")) is not None:
         behind["status_premium"] = pd.Series(np.repeat(sides[1:], size), table.index)
     if (table := tables.get("first_export")) is not None:
-        behind["first_export"] = table["plants"].clip(upper=count(estimate.starters.never == 1))
+        starters = estimate.starters.plants_behind(estimate.weights).reindex(table.index, level=1)
+        behind["first_export"] = starters.clip(upper=count(estimate.starters.never))
     behind = {f"details/{name}": plants for name, plants in behind.items()}
     n_technology = len(roles.inputs) + len(roles.state) + 2
     by_parameter = np.array([exporters] * n_technology + sellers * 2 + sides[:1] * size)

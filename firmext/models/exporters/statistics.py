@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from firmext.data import Sample, select
+from firmext.disclosure import count_plants
 from firmext.estimation.convergence import require_converged
 from firmext.estimation.weights import Weights
 from firmext.models.exporters.specification import MEASURES
@@ -56,6 +58,11 @@ class Starters:
         residuals = years.net(measure, others)
         residuals[self._rows] -= np.nan_to_num(shares @ residuals[self._rows])[self._place]
         return contrasts, residuals
+
+    def plants_behind(self, weights: Floats) -> pd.Series:
+        """The starters in each point of the path, as the disclosure rule counts them."""
+        counts = count_plants(None, self._place, self._shares(weights), WINDOW.size)
+        return pd.Series(counts, self.window)
 
     def _shares(self, weights: Floats) -> Floats:
         """Each starter's row's weight in its point of the path."""

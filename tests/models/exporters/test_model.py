@@ -1,5 +1,6 @@
 """The result as a user meets it."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -182,7 +183,7 @@ def test_what_rests_on_two_plants_is_withheld(with_two_apart):
     )
     tables = found.tables()
     assert tables["status_premium"].isna().all(axis=None)
-    assert list(tables["markups"]["measured_markup"].isna()) == [False, False, True]
+    assert list(tables["markups"]["measured_markup"].isna()) == [True, False, True]
     assert np.isnan(found.params["foreign_markup[east]"])
     assert said(found, "Under 30 plants have any 'east'")
 
@@ -193,6 +194,44 @@ def test_a_withheld_markup_cannot_be_had_from_the_covariance(with_two_apart):
     withheld = found.params.isna().to_numpy()
     assert list(found.params.index[withheld]) == ["foreign_markup[east]", "markup_ratio[east]"]
     assert_array_equal(found.cov.isna(), withheld | withheld[:, None])
+
+
+def test_a_withheld_mean_cannot_be_had_by_subtraction(with_two_apart):
+    """The measured markup at home is a mean over all rows, those of each market among them."""
+    frame = with_two_apart.assign(exports=lambda rows: rows["exports"] * (1 - rows["rare"]))
+    table = fit(frame, {"exports": ["exports", "east"]}).tables()["markups"]
+    assert list(table["estimate"].isna()) == [False, False, True]
+    assert list(table["measured_markup"].isna()) == [True, False, True]
+    assert list(table["measured_markup_std_error"].isna()) == [True, False, True]
+
+
+def test_what_one_plants_weight_dominates_is_withheld(small):
+    frame = small.frame
+    heavy = frame.query("foreign_owned == 1 and exports == 0")["plant"].mode()[0]
+    frame["weight"] = np.where(frame["plant"] == heavy, 1000, 1)
+    tables = fit(frame, STATUS, weights="weight", fixed={"home_markup": 1.5}).tables()
+    assert tables["status_premium"].isna().all(axis=None)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"fixed": {"returns_to_scale": 0.5}},
+        {"fixed": {"returns_to_scale": 3}},
+        {"markup_method": "iterate"},
+    ],
+    ids=str,
+)
+def test_no_warning_quotes_an_estimate_that_a_saved_file_withholds(small, tmp_path, options):
+    result = fit(small, **options)
+    fx.save(result, tmp_path / "result.fxr", min_plants=result.n_plants)
+    loaded = fx.load(tmp_path / "result.fxr")
+    assert loaded.params.isna().all()
+    assert all(
+        table.select_dtypes("number").isna().all(axis=None) for table in loaded.details.values()
+    )
+    assert loaded.warnings
+    assert not re.search(r"\d\.\d\d", " ".join(loaded.warnings))
 
 
 @pytest.mark.parametrize(

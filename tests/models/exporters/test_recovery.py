@@ -103,7 +103,8 @@ def test_the_instrument_withstands_shocks_to_home_demand():
 
 def test_the_iteration_is_doubted_only_where_it_is_wrong():
     wrong, right = (fit(samples(design)[0], markup_method="iterate") for design in "AB")
-    assert said(wrong, "but costs give 0.799")
+    gap = 0.799 / wrong.params["markup_ratio"] - 1
+    assert said(wrong, f"but costs give another, which differs by {gap:+.0%}")
     assert wrong.params["foreign_markup"] == pytest.approx(0.875, abs=0.02)
     assert not said(right, "but costs give")
     rounds = right.tables()["iteration"]
