@@ -83,9 +83,7 @@ def read_use_table(source: pd.DataFrame | str | os.PathLike[str], layout: Layout
     if isinstance(source, str | os.PathLike):
         path = checks.path("use_table", source)
         ids = ["country", "industry", "input", *layout.panel._entity]
-        source = read_table(
-            path, ["input", "value"], ids=ids, decimal=None, encoding=None, missing=()
-        )
+        source = read_table(path, ["input", "value"], ids=ids)
     if not isinstance(source, pd.DataFrame):
         raise SpecificationError(
             "use_table must be a DataFrame or a file's path, with the columns country, year, "
