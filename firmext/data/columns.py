@@ -54,7 +54,7 @@ def folded(name: Hashable) -> str:
 
 
 def spelt(value: object) -> str:
-    """A stored value as text that means the same."""
+    """A code or a period as text. Whole numbers are alike in every type, and a time is its day."""
     if isinstance(value, str | int):
         return str(value).replace("\0", "").strip()
     if isinstance(value, bytes):
@@ -63,13 +63,11 @@ def spelt(value: object) -> str:
         return ""
     if isinstance(value, Decimal):
         return f"{value.normalize():f}"
-    if isinstance(value, float | np.floating):
-        if abs(float(value)) >= 1e15:  # the exponent shows that it may be rounded
-            return np.format_float_scientific(value, trim="-")
-        return str(value + 0).removesuffix(".0")
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
     if isinstance(value, pd.Period) and value.freqstr == "M":
         return f"{value.year}m{value.month}"
-    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+    if isinstance(value, datetime.datetime):
         return value.date().isoformat()
     return str(value)
 

@@ -42,9 +42,11 @@ class Keys:
         if isinstance(time_step, str):
             checks.one_of("time_step", time_step, ["waves"])
         self.step = 1 if self.waves else checks.whole("time_step", time_step)
-        self.frequency = frequency and checks.one_of("frequency", frequency, FREQUENCIES)
-        self.format = time_format and checks.text("time_format", time_format)
-        self.exit = exit
+        if frequency is not None:
+            checks.one_of("frequency", frequency, FREQUENCIES)
+        if time_format is not None:
+            checks.text("time_format", time_format)
+        self.frequency, self.format, self.exit = frequency, time_format, exit
         self.gaps = checks.one_of("gaps", gaps, ("missing", "exit"))
 
 

@@ -54,6 +54,18 @@ def test_codes_keep_their_zeros_and_letters(panel):
     assert panel.assign(was="lag(code)").frame["was"].dropna().tolist() == ["7", "15.11", "C1011"]
 
 
+@pytest.mark.parametrize("code", [3.112e15, np.float32(3.112e7)])
+def test_a_long_code_that_is_stored_as_a_float_is_still_its_digits(panel, code):
+    panel = panel.assign(isic=np.full(6, code))
+    assert panel.digits("isic", 2).tolist() == [31] * 6
+    assert len(panel.where({"isic": code})) == len(panel.where({"isic": int(code)})) == 6
+
+
+def test_a_time_of_day_is_no_part_of_a_code(panel):
+    panel = panel.assign(seen=pd.date_range("2000-03-31 22:30", periods=6, freq="h"))
+    assert len(panel.where({"seen": "2000-03-31"})) == 2
+
+
 def test_numbers_of_unequal_length_may_have_lost_a_zero(panel):
     mixed = panel.assign(isic=[111, 1511, 1511, 1511, 1511, 112])
     with pytest.raises(fx.DataError, match=r"3 to 4 digits.*width=4"):

@@ -1,5 +1,6 @@
 """What cells mean, alike for every format: ids, numbers in either convention, and missing marks."""
 
+import datetime
 import re
 import string
 import unicodedata
@@ -53,6 +54,15 @@ def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
 
 
+def as_cell(value: object) -> str:
+    """A value that a file stores, as text."""
+    if isinstance(value, float) and abs(value) >= 1e15:  # the exponent shows that it may be rounded
+        return np.format_float_scientific(value, trim="-")
+    if isinstance(value, datetime.datetime) and value.time() != datetime.time():
+        return str(value)
+    return spelt(value)
+
+
 def whole(column: pd.Series) -> pd.Series:
     """Floats as integers, if all are whole and too small to have been rounded."""
     if column.dtype.kind != "f":
@@ -76,7 +86,7 @@ class Cells:
         for code in np.flatnonzero([type(cell) is not str for cell in cells]):
             if isinstance(value := cells[code], float) and value % 1 > 0:
                 self._stored[int(code)] = value
-            cells[code] = spelt(value)
+            cells[code] = as_cell(value)
         text = "".join(cells)
         self.written = list(
             map(str.strip if text.isascii() and "\0" not in text else _tidied, cells)

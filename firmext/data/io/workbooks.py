@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from firmext.data.columns import FILE_ROW, spelt, warn
+from firmext.data.columns import FILE_ROW, warn
 from firmext.data.io import files, layout, shapes
-from firmext.data.io.cells import whole
+from firmext.data.io.cells import as_cell, whole
 from firmext.data.io.files import Request, Table
 from firmext.errors import DataError
 
@@ -116,4 +116,4 @@ def _spelt(row: np.ndarray) -> list[str]:
 
 def _text(cell: Any) -> str:
     """A cell as text. That of an error, such as #DIV/0!, is its value."""
-    return spelt(getattr(cell, "value", cell))
+    return as_cell(getattr(cell, "value", cell))
