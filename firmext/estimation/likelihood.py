@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,7 @@ _SINGULAR = 1e-11  # an eigenvalue of the information, scaled to a unit diagonal
 _MOST_GRIDS = 12
 _SCREENING = 1e-2  # the tolerance for comparing starts: a tenth of a standard error
 _SAME_OPTIMUM = 0.05  # in log-likelihood
+_NEARBY = 1.0  # likewise
 
 
 class Likelihood:
@@ -79,9 +81,13 @@ class _Place:
     point: Floats
     logliks: Floats
     scores: Floats
+    weighted: Floats  #: the scores times the units' weights
     loglik: float
     gradient: Floats
-    outer: Floats
+
+    @cached_property
+    def outer(self) -> Floats:
+        return self.weighted.T @ self.scores
 
 
 class _Surface:
@@ -98,15 +104,18 @@ class _Surface:
             if not (np.isfinite(loglik) and loglik >= least):
                 return None
             if isinstance(answer, tuple):
-                scores = answer[1][:, self.axes.free] * self.axes.derivatives(point)
+                scores = answer[1][:, self.axes.free]  # a copy
+                scores *= self.axes.derivatives(point)
             else:
                 scores = self._differences(point, logliks)
         except EstimationError:
             return None
-        if not np.isfinite(scores).all():
+        with np.errstate(invalid="ignore"):
+            weighted = scores if self.weights is None else scores * self.weights[:, None]
+            gradient = weighted.sum(axis=0)
+        if not np.isfinite(gradient).all():
             return None
-        weighted = scores if self.weights is None else scores * self.weights[:, None]
-        return _Place(point, logliks, scores, loglik, weighted.sum(axis=0), weighted.T @ scores)
+        return _Place(point, logliks, scores, weighted, loglik, gradient)
 
     def _differences(self, point: Floats, logliks: Floats) -> Floats:
         scores = np.empty((logliks.size, point.size))
@@ -279,7 +288,8 @@ def maximise(
     The search has converged when the score statistic is below ``tol``, on a grid that needs no
     refining: the optimum is then within about sqrt(tol) standard errors. With a list of starts,
     each gets a search and the highest is finished; but the first ``enough`` of them will do if they
-    agree on a sharp optimum. With every parameter fixed, this just evaluates the likelihood.
+    agree on a sharp optimum, and a search ends once it has all but reached one that is known. With
+    every parameter fixed, this just evaluates the likelihood.
     """
     shared: dict[str, Any] = {"fixed": fixed, "weights": weights, "max_iter": max_iter}
     starts = [start] if start is None or isinstance(start, Mapping) else list(start)
@@ -291,7 +301,8 @@ def maximise(
             starts = starts[:tried]
             break
         try:
-            found.append(_on_suited_grid(likelihood, each, tol=max(tol, _SCREENING), **shared))
+            screening = max(tol, _SCREENING)
+            found.append(_on_suited_grid(likelihood, each, tol=screening, known=found, **shared))
         except EstimationError as raised:
             error = error or raised
     if error and not found:
@@ -300,23 +311,31 @@ def maximise(
     found.sort(key=lambda each: -each.loglik - _SAME_OPTIMUM * each.convergence.converged)
     best = found[0]
     if best.convergence.converged:
-        best = _on_suited_grid(
-            best.likelihood, best.by_name(), tol=tol, steps=best.convergence.steps, **shared
-        )
+        best = _on_suited_grid(best.likelihood, best.by_name(), tol=tol, resumed=best, **shared)
     best.optima += [each.loglik if each.convergence.converged else np.nan for each in found[1:]]
     best.optima += [np.nan] * (len(starts) - len(found))
     return best
 
 
 def _agree(found: Sequence[Maximum]) -> bool:
-    """Other optima are common where the data say little of many parameters, and rare elsewhere."""
     return all(
-        each.convergence.converged
-        and abs(each.loglik - found[0].loglik) < _SAME_OPTIMUM
-        and not each.at_bound
-        and len(each.barely_identified) <= len(each.names) / 10
-        for each in found
+        _is_sharp(each) and abs(each.loglik - found[0].loglik) < _SAME_OPTIMUM for each in found
     )
+
+
+def _is_sharp(found: Maximum) -> bool:
+    """Other optima are common where the data say little of many parameters, and rare elsewhere."""
+    few_weak = len(found.barely_identified) <= len(found.names) / 10
+    return found.convergence.converged and not found.at_bound and few_weak
+
+
+def _leads_to(found: Maximum, place: _Place) -> bool:
+    """Whether a point is just below a sharp optimum, and its next step would all but reach it."""
+    optimum = found._place
+    if not (_is_sharp(found) and 0 <= optimum.loglik - place.loglik < _NEARBY):
+        return False
+    miss = place.gradient - optimum.outer @ (optimum.point - place.point)
+    return bool(miss @ _inverse(optimum.outer) @ miss < _SAME_OPTIMUM)
 
 
 def _on_suited_grid(
@@ -327,26 +346,38 @@ def _on_suited_grid(
     weights: Floats | None,
     tol: float,
     max_iter: int,
-    steps: int = 0,
+    known: Sequence[Maximum] = (),
+    resumed: Maximum | None = None,
 ) -> Maximum:
-    """Search on a grid that is held still, lay it again for the values found, and repeat."""
+    """Search on a grid that is held still, lay it again for the values found, and repeat.
+
+    It ends early at any of the ``known`` optima that it plainly leads to. ``resumed`` is a search
+    that ended at ``start``.
+    """
     axes = likelihood.parameters.bind(fixed=fixed, start=start)
+    place, steps = (resumed._place, resumed.convergence.steps) if resumed else (None, 0)
     for _ in range(_MOST_GRIDS):
-        found = _search(_Surface(likelihood, axes, weights), tol, max(max_iter - steps, 0))
+        surface = _Surface(likelihood, axes, weights)
+        found = _search(surface, place, tol, max(max_iter - steps, 0), known)
+        if found in known:
+            return found
         steps += found.convergence.steps
         better = likelihood.refined(found.values)
         if better is None:
             break
-        likelihood, axes = better, better.parameters.starting_at(found.values).bind(fixed=fixed)
+        likelihood, place = better, None
+        axes = better.parameters.starting_at(found.values).bind(fixed=fixed)
     converged = found.convergence.converged and better is None
     residual = found.convergence.residual
     found.convergence = Convergence(converged=converged, steps=steps, residual=residual)
     return found
 
 
-def _search(surface: _Surface, tol: float, max_iter: int) -> Maximum:
+def _search(
+    surface: _Surface, place: _Place | None, tol: float, max_iter: int, known: Sequence[Maximum]
+) -> Maximum:
     axes = surface.axes
-    place = surface.at(axes.start)
+    place = place or surface.at(axes.start)
     if place is None:
         surface.function(axes.values(axes.start))  # the model's own message is the better one
         raise EstimationError(
@@ -355,6 +386,9 @@ def _search(surface: _Surface, tol: float, max_iter: int) -> Maximum:
         )
     curvature, learning, damping, history = place.outer, False, 1e-3, [place.loglik]
     while (residual := _score_statistic(place, surface.inside(place))) > tol:
+        for each in known:
+            if _leads_to(each, place):
+                return each
         stalled = len(history) > _PATIENCE and place.loglik - history[-_PATIENCE - 1] < _STALLED
         if stalled or len(history) > max_iter:
             break

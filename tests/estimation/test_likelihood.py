@@ -105,6 +105,27 @@ def test_several_starts_find_the_higher_of_two_optima():
     assert found.notes()[0].startswith("2 of 3 starts reached this maximum. The next best")
 
 
+def test_no_point_is_evaluated_twice_and_a_later_start_ends_on_reaching_a_known_optimum():
+    choices, tried = np.random.default_rng(1).random(800) < special.expit(X @ [0.5, 1, -1]), []
+
+    def logit(values):
+        tried.append(tuple(values.round(12)))
+        index = X @ values
+        scores = X * (choices - special.expit(index))[:, None]
+        return choices * index - np.logaddexp(0, index), scores
+
+    def evaluations(start):
+        tried.clear()
+        return fit_function(logit, SLOPES, start=start), len(tried)
+
+    alone, count = evaluations({})
+    nearby = alone.by_name() | {"a": alone.values[0] + 0.05}  # half a standard error away
+    both, more = evaluations([{}, nearby])
+    assert len(set(tried)) == more <= count + 2
+    assert both.notes() == ["2 of 2 starts reached this maximum."]
+    np.testing.assert_allclose(both.values, alone.values, atol=1e-4)
+
+
 def test_a_search_ends_only_on_a_grid_that_suits_its_answer():
     class OnGrid(LikelihoodOf):
         def __init__(self, error, enough):
