@@ -193,8 +193,9 @@ cdef class Factors:
         cdef ptrdiff_t n = band.c.n_rows
         require(n == band.n_columns and 0 <= reach < n, "a square band, and a reach inside it")
         cdef const double *probabilities = doubles(moves, (n, 4, 4), held)
-        self.entries = aligned(n, 4, 2 * reach + 1, 4)
+        self.entries = np.empty(16 * n * (2 * reach + 1) + 8)  # the kernel writes every entry
         self.c.n_nodes, self.c.reach, self.c.entries = n, reach, start(self.entries)
+        self.c.entries += (64 - <size_t>self.c.entries % 64) // sizeof(double)  # on a cache line
         cdef Runner runner = Runner()
         with runner, nogil:
             fx_trade_factor(&band.c, probabilities, &self.c, &runner.c)

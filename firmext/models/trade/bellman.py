@@ -232,6 +232,15 @@ class Sensitivity:
         square -= problem.candidates @ square
         self._candidates = problem.candidates * square / theta.entrant_sd  # in entrant_sd
 
+    def predict(self, theta: Theta, grid: Grid) -> Floats:
+        """The value function of a similar problem, from which to start solving it."""
+        problem = self._problem
+        if grid is not problem.grid:
+            return problem.choices_at(grid.nodes)[0]
+        change = self.value @ np.subtract(theta, problem.theta)[:NARROW]
+        growth = change / np.maximum(problem.value, _TINY)  # in logs, so that it stays positive
+        return problem.value * np.exp(np.fmin(np.fmax(growth, -1), 1))
+
     def entry_value(self) -> Floats:
         """The derivatives of the entry cost that free entry implies."""
         jacobian = _widen(self._problem.candidates @ self.value[:, 0])

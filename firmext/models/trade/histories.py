@@ -69,8 +69,8 @@ class Dynamics:
                 place = (level[old] - self.points[0]) / self._spacing + generator.random(old.size)
                 point = np.clip(place, 0, self.points.size - 1).astype(np.intp)
                 cell = 4 * (plants.type * self.points.size + point) + plants.status
-                draw = generator.random(old.size)
-                status[time, old] = sum(draw >= each[cell] for each in thresholds)
+                passed = generator.random(old.size) >= thresholds.take(cell, axis=1)
+                status[time, old] = passed.sum(axis=0, dtype=np.int8)
             status[time, first.time == time] = beginning[first.time == time]
             now = np.flatnonzero(status[time] < ABSENT)
             plants = Plants(np.array(time), kind[now], level[now], status[time, now])
@@ -81,7 +81,7 @@ class Dynamics:
         seen = Observed(
             plant=plant,
             time=when.astype(float),
-            status=status.take(cells).astype(np.intp),
+            status=status.take(cells),
             log_home=home.take(cells),
             log_ratio=ratio.take(cells),
             continues=continues,

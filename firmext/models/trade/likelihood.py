@@ -15,8 +15,9 @@ from __future__ import annotations
 
 import copy
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,13 @@ import pandas as pd
 from firmext import checks
 from firmext.errors import EstimationError, SpecificationError
 from firmext.estimation.covariance import Covariance, only_free
-from firmext.estimation.likelihood import COV_TYPES, Likelihood, MaximumEstimate, maximise
+from firmext.estimation.likelihood import (
+    COV_TYPES,
+    Likelihood,
+    LikelihoodOf,
+    MaximumEstimate,
+    maximise,
+)
 from firmext.estimation.options import FitOptions, checked, optional
 from firmext.estimation.weights import Weights
 from firmext.models.trade._kernels import Band, Rows
@@ -98,14 +105,14 @@ class Arranged:
 
 @dataclass
 class OnGrid:
-    """The likelihood on a fixed grid. Each solve starts from the last one."""
+    """The likelihood on a fixed grid. Each solve starts from what the last one predicts."""
 
     data: Arranged
     grid: Grid
     spacing: float
     discount: float
     centred: bool
-    _last_value: Floats | None = field(default=None, init=False)
+    last: Sensitivity | None = None
 
     @classmethod
     def suited_to(
@@ -124,6 +131,11 @@ class OnGrid:
             spacing = max(high - low, spacing) / (knots - 1)
         return cls(data, layout.build(theta, (low, high)), spacing, discount, centred)
 
+    def resembles(self, other: OnGrid) -> bool:
+        """Whether the knots' spacing and the grid's ends are within a hundredth of the other's."""
+        ours, theirs = ([each.spacing, *each.grid.nodes[[0, -1]]] for each in (self, other))
+        return np.allclose(ours, theirs, rtol=0.01, atol=0)
+
     def table(self, values: Floats) -> Floats:
         """A row for each plant: its log-likelihood, and then its scores."""
         theta = Theta(*values.tolist())
@@ -139,7 +151,7 @@ class OnGrid:
         knots: Floats = self.spacing * np.arange(first, last + 1, dtype=np.float64)
         with np.errstate(all="ignore"):  # a search may try any values, and checks what it gets
             problem = self.solve(theta)
-            sensitivity = Sensitivity(problem)
+            self.last = sensitivity = Sensitivity(problem)
             future, exit_odds = map(_spline, sensitivity.next_year(knots))
             arrivals = exit_odds  # a stand-in, which only a first year's rows would read
             if self.data.has_first:
@@ -159,12 +171,15 @@ class OnGrid:
         )
 
     def solve(self, theta: Theta) -> Problem:
-        start, self._last_value = self._last_value, None  # a failure leaves no bad start behind
+        last, self.last = self.last, None  # a failure leaves no bad start behind
+        start = last.predict(theta, self.grid) if last else None
         problem = Problem(theta, self.grid, self.discount, start=start)
         if not problem.convergence.converged:
             raise EstimationError(problem.convergence.failure("The Bellman equation"))
-        self._last_value = problem.value
         return problem
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"last": None}  # kernels do not travel
 
 
 class Search(Likelihood):
@@ -188,7 +203,11 @@ class Search(Likelihood):
     def refined(self, values: Floats) -> Search | None:
         if np.allclose(values, list(self.start.values()), rtol=1e-9, atol=1e-12):
             return None
-        return Search(self.data, self.options, Theta(*self.ratios.to_model(values)[0].tolist()))
+        better = Search(self.data, self.options, Theta(*self.ratios.to_model(values)[0].tolist()))
+        better.on_grid.last = self.on_grid.last
+        # A default grid is converged, so a slight shift of it changes nothing.
+        default = self.options.grid == "uniform" and not (self.options.nodes or self.options.knots)
+        return None if default and better.on_grid.resembles(self.on_grid) else better
 
 
 @dataclass(frozen=True)
@@ -223,7 +242,8 @@ class Fit(MaximumEstimate):
         grid = Grid.uniform(nodes[0], nodes[-1], 2 * nodes.size - 1)
         finer.on_grid = replace(finer.on_grid, grid=grid, spacing=spacing)
         start, by_plant = self.maximum.by_name(), weights.by_plant
-        there = maximise(finer, fixed=options.fixed, start=start, weights=by_plant, max_iter=0)
+        held = LikelihoodOf(finer.contributions, list(finer.parameters))  # so it is not laid again
+        there = maximise(held, fixed=options.fixed, start=start, weights=by_plant, max_iter=0)
         return math.sqrt(there.convergence.residual) - math.sqrt(self.maximum.convergence.residual)
 
 

@@ -230,43 +230,48 @@ def _starts(data: Arranged, options: ImportExportOptions, start: dict[str, float
     if len(given) == len(NAMES):
         return [Theta(**given)]
     observed, known = data.observed, _sales(data.observed) | dict.fromkeys(FACTORS, 1.0) | given
-    typical, mean = observed.home_sales
-    scales = np.geomspace(3 * typical, 100 * max(mean, typical), 5).tolist()
-    trials = [list(_guesses(observed, options.discount, known, scale)) for scale in scales]
+    trials = list(_guesses(observed, options.discount, known))
     likelihood = Search(data, options, trials[0][0]).on_grid
-    logliks = np.full(len(trials), -np.inf)
-    for place, trial in enumerate(trials):
+    best, highest = trials[0], -math.inf
+    for trial in trials:  # raise the scale for as long as that pays
         with contextlib.suppress(EstimationError):  # if all fail, the search reports why
-            logliks[place] = np.fmax(likelihood.table(np.array(trial[0]))[:, 0].sum(), -np.inf)
-    return list(dict.fromkeys(trials[int(logliks.argmax())]))
+            loglik = likelihood.table(np.array(trial[0]))[:, 0].sum()
+            if loglik < highest:
+                break
+            if loglik > highest:
+                best, highest = trial, loglik
+    return list(dict.fromkeys(best))
 
 
 def _guesses(
-    observed: Observed, discount: float, known: Mapping[str, float], scale: float
-) -> Iterator[Theta]:
-    """Starting values at one scale of the shocks, which no simple statistic reveals."""
+    observed: Observed, discount: float, known: Mapping[str, float]
+) -> Iterator[list[Theta]]:
+    """Starting values at each of some scales of the shocks, which no simple statistic reveals."""
     exits = observed.exits[~np.isnan(observed.exits)]
     half = (exits.sum() + 0.5) / (exits.size + 1) / 2  # forced exits, and as many chosen ones
-    trade = known.get("trade_shock_scale", scale)
-    exporting = _costs(observed, observed.status % 2 == 1, discount)
-    importing = _costs(observed, observed.status >= 2, discount)
-    for relative in _EXIT_SCALES:
-        leave = known.get("exit_shock_scale", relative * scale)
-        # The fixed cost at which a typical plant that does not trade exits as often as `half`.
-        later = discount * -math.log(half) - math.log((1 - half) / half)
-        guess = {
-            "fixed_cost": observed.home_sales[0]
-            + leave * later
-            + trade * (exporting[2] + importing[2]),
-            "export_fixed_cost": trade * exporting[0],
-            "import_fixed_cost": trade * importing[0],
-            "export_sunk_cost": trade * exporting[1],
-            "import_sunk_cost": trade * importing[1],
+    later = discount * -math.log(half) - math.log((1 - half) / half)
+    export_fixed, export_sunk, export_option = _costs(observed, observed.status % 2 == 1, discount)
+    import_fixed, import_sunk, import_option = _costs(observed, observed.status >= 2, discount)
+    typical, mean = observed.home_sales
+
+    def guess(trade_scale: float, exit_scale: float) -> Theta:
+        trade = known.get("trade_shock_scale", trade_scale)
+        leave = known.get("exit_shock_scale", exit_scale)
+        values = {
+            # At this cost, a typical plant that does not trade exits as often as `half`.
+            "fixed_cost": typical + leave * later + trade * (export_option + import_option),
+            "export_fixed_cost": trade * export_fixed,
+            "import_fixed_cost": trade * import_fixed,
+            "export_sunk_cost": trade * export_sunk,
+            "import_sunk_cost": trade * import_sunk,
             "trade_shock_scale": trade,
             "exit_shock_scale": leave,
             "death_rate": half,
         }
-        yield Theta(**(guess | dict(known)))
+        return Theta(**(values | dict(known)))
+
+    for scale in np.geomspace(3 * typical, 100 * max(mean, typical), 5).tolist():
+        yield [guess(scale, relative * scale) for relative in _EXIT_SCALES]
 
 
 def _sales(observed: Observed) -> dict[str, float]:

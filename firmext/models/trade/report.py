@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,7 +68,7 @@ class Report:
         status, time = np.where(data.enters[rows], ENTRANT, data.status[rows]), data.time[rows]
         first = Plants(time.astype(np.intp), kind, fitted.productivity[kind, rows], status)
         copies, productivity = dynamics.follow(first, int(data.time.max()) + 1, generator)
-        self._check = misfit.FitCheck(_gaps(data, weights, copies, copies.plant // size), advice)
+        self._check = misfit.FitCheck(_gaps(data, weights, copies, copies.firsts[::size]), advice)
         self._add("fit_check", self._check.table, self._check.plants_behind)
         return copies, productivity
 
@@ -151,16 +152,19 @@ class Report:
 
 
 def _gaps(
-    data: Observed, weights: Floats, copies: Observed, copy: Ints
+    data: Observed, weights: Floats, copies: Observed, first_rows: Ints
 ) -> Iterator[misfit.Comparison]:
-    for ours, theirs in zip(_statistics(data), _statistics(copies), strict=True):
+    """``first_rows`` are where each copy begins."""
+    pairs = zip(_statistics(data, by_row=True), _statistics(copies, by_row=False), strict=True)
+    for ours, theirs in pairs:
         if not (ours.rows.size and theirs.rows.size):
             continue
         if theirs.amounts is None:
             model, by_copy = theirs.values.mean(), None
         else:
-            own = copy[theirs.rows]
-            totals, parts = (np.bincount(own, theirs.amounts * each) for each in (1, theirs.values))
+            starts = np.unique(theirs.rows.searchsorted(first_rows[first_rows <= theirs.rows[-1]]))
+            totals = np.add.reduceat(theirs.amounts, starts)
+            parts = np.add.reduceat(theirs.amounts * theirs.values, starts)
             by_copy = parts[totals > 0] / totals[totals > 0]
             model = np.median(by_copy)
         found = misfit.compare_mean(
@@ -188,7 +192,8 @@ class _Mean(NamedTuple):
     tolerance: float = misfit.TOLERANCE
 
 
-def _statistics(panel: Observed) -> Iterator[_Mean]:
+def _statistics(panel: Observed, *, by_row: bool) -> Iterator[_Mean]:
+    """Without ``by_row``, a statistic may come as its mean, where that is quicker."""
     status, now = panel.status, np.flatnonzero(panel.continues)
     later = np.flatnonzero(panel.time > 0)  # the first year's plants are the data's own
     log_revenue, doing = panel.log_revenue[later], status[later]
@@ -200,26 +205,30 @@ def _statistics(panel: Observed) -> Iterator[_Mean]:
     for origin, did in enumerate(_DOING):
         yield _Mean(f"share of entrants that {did}", entrants, status[entrants] == origin)
     for origin, did in enumerate(_DOING):
-        rows = now[before == origin]
+        rows = now.compress(before == origin)
         after = status[rows]
         for end, does in enumerate(_DOING):
             yield _Mean(f"share that {did} and then {does}", rows, after == end)
+    at_risk = ~np.isnan(panel.exits)
     for origin, did in enumerate(_DOING):
-        rows = np.flatnonzero(~np.isnan(panel.exits) & (status == origin))
+        rows = np.flatnonzero(at_risk & (status == origin))
         yield _Mean(f"exit rate of plants that {did}", rows, panel.exits[rows], tolerance=0.1)
     years = np.diff(panel.firsts, append=status.size)
     for verb, active in {"export": status & 1, "import": status >> 1}.items():
         count = np.add.reduceat(active, panel.firsts)
         yield _Mean(f"share of plants that never {verb}", panel.firsts, count == 0)
         yield _Mean(f"share of plants that always {verb}", panel.firsts, count == years)
-    yield _persistence("log revenue", panel.log_revenue, now)
+    persistence = partial(_persistence, by_row=by_row)
+    yield persistence("log revenue", panel.log_revenue, now)
     growth = np.diff(panel.log_revenue, prepend=0)
     # Passing noise alone would give -0.5, so this tolerance is noise in 80% of growth's variance.
-    yield _persistence("revenue growth", growth, now[panel.continues[now - 1]], tolerance=0.4)
-    yield _persistence("log export ratio", panel.log_ratio, now[status[now] & before & 1 > 0])
+    yield persistence("revenue growth", growth, now[panel.continues[now - 1]], tolerance=0.4)
+    yield persistence("log export ratio", panel.log_ratio, now[status[now] & before & 1 > 0])
 
 
-def _persistence(name: str, values: Floats, rows: Ints, tolerance: float = 0.3) -> _Mean:
+def _persistence(
+    name: str, values: Floats, rows: Ints, *, by_row: bool, tolerance: float = 0.3
+) -> _Mean:
     """The correlation with last year, as a mean whose terms vary as the delta method has it."""
     this, last = values[rows], values[rows - 1]
     if rows.size < 2 or not (np.ptp(this) and np.ptp(last)):
@@ -227,7 +236,8 @@ def _persistence(name: str, values: Floats, rows: Ints, tolerance: float = 0.3) 
     for each in (this, last):
         each -= each.mean()
         each *= np.sqrt(rows.size / (each @ each))
-    terms = this * last + this @ last / rows.size * (1 - (this**2 + last**2) / 2)
+    correlation = this @ last / rows.size
+    terms = this * last + correlation * (1 - (this**2 + last**2) / 2) if by_row else correlation
     return _Mean(f"autocorrelation of {name}", rows, terms, tolerance=tolerance)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Mapping
-from dataclasses import field
+from dataclasses import field, replace
 
 import numpy as np
 import pandas as pd
@@ -146,7 +146,7 @@ def build_result(
         kinds = dict.fromkeys(["outer_product", "sandwich", options.cov_type])
         errors = {kind: fit.errors(kind, inference.weights).errors for kind in kinds}
         report.tables["standard_errors"] = pd.DataFrame(errors, pd.Index(NAMES, name="parameter"))
-        covering, (low, high) = on_grid.solve(theta), arranged.range(theta)
+        covering, (low, high) = replace(on_grid).solve(theta), arranged.range(theta)
         nodes, centred, solved = covering.nodes, options.centred_export_shock, {}
         with contextlib.suppress(EstimationError):  # a conditional fit needs no stationary state
             solved = TradeSolution(problem).tables()

@@ -4,7 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import firmext as fx
-from firmext.errors import code_of
+from firmext.errors import code_of, silenced
+from firmext.models.trade.likelihood import OnGrid
 from firmext.models.trade.parameters import COSTS, SCALES
 from tests.models.trade.plants import (
     OTHER,
@@ -294,3 +295,16 @@ def test_tables_withhold_a_status_of_two_plants_or_of_one_giant(giant):
     assert np.isnan(tables["fit_check"].loc["revenue share of plants that do both", "data"])
     assert tables["transitions"].loc["both"].isna().all() != giant
     assert tables["premia"]["estimate"].xs("both", level="status").isna().all() != giant
+
+
+def test_the_default_grid_is_checked_on_one_twice_as_fine(monkeypatch):
+    sizes, table = [], OnGrid.table
+
+    def recorded(self, values):
+        sizes.append(self.grid.nodes.size)
+        return table(self, values)
+
+    monkeypatch.setattr(OnGrid, "table", recorded)
+    with silenced():
+        result = model(simulated(1500).frame).fit()
+    assert sizes[-1] == 2 * result.nodes - 1
