@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from firmext.data import Sample
+from firmext.data.columns import leave_out
 from firmext.disclosure import MIN_PLANTS
 from firmext.errors import DataError, EstimationError, SpecificationError
 from firmext.estimation.least_squares import are_collinear
@@ -139,11 +140,8 @@ def dropped_rows(observed: Observed) -> dict[str, int]:
         "in an excluded year": ~years.deciding[period],
         "productivity is missing": np.isnan(observed.productivity),
     }
-    dropped, gone = dict(observed.sample.dropped), np.zeros(period.size, dtype=bool)
-    for reason, rows in reasons.items():
-        if count := int(np.count_nonzero(rows & ~gone)):
-            dropped[reason] = count
-        gone |= rows
+    dropped = dict(observed.sample.dropped)
+    leave_out(reasons.items(), np.ones(period.size, dtype=bool), dropped)
     return dropped
 
 
