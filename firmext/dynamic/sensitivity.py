@@ -63,14 +63,17 @@ def score_derivatives(
 
 
 def sensitivity(
-    model: LinearModel, observed: Observations, fit: ChoiceFit, nearby: Iterable[LinearModel]
+    model: LinearModel, observed: Observations, fit: ChoiceFit, nearby: Iterable[Floats]
 ) -> Sensitivity:
-    """Return the first-order effects of replacing the model by each of some nearby ones."""
+    """Return the first-order effects of replacing the model by each of some nearby ones.
+
+    ``nearby`` has each one's basis of the choice values, with the fit's ``value_basis`` held still.
+    """
     problem, ccp, estimates = model.problem, fit.ccp, fit.logit.estimates
     derivatives, size = score_derivatives(model, observed, fit), estimates.size
     direct_values, direct_scores = [], []
-    for other in nearby:
-        moved = other.payoffs + other.problem.future(fit.value_basis) - fit.choice_basis
+    for basis in nearby:
+        moved = basis - fit.choice_basis
         direct_values.append(total(moved, estimates))
         direct_scores.append(moved[:-1].reshape(size, ccp.size) @ derivatives.through_basis)
     values = np.reshape(direct_values, (-1, *ccp.shape))

@@ -82,7 +82,9 @@ def test_rounds_stop_on_purpose_and_max_iter_does_not():
 
 def test_sensitivity_equals_estimating_again():
     base, again = fit(NOISY), fit(NOISY, tilt=1e-5)
-    moved = sensitivity(model(), on_the_grid(NOISY), base, [model(1e-5)])
+    nearby = model(1e-5)
+    basis = nearby.payoffs + nearby.problem.future(base.value_basis)
+    moved = sensitivity(model(), on_the_grid(NOISY), base, [basis])
     change = again.logit.estimates - base.logit.estimates
     np.testing.assert_allclose(moved.estimates[0], change, rtol=1e-3)
     before, after = (total(each.choice_basis, each.logit.estimates) for each in (base, again))

@@ -17,6 +17,7 @@ import numpy as np
 import scipy
 
 from firmext.dynamic.bellman import unsolved
+from firmext.dynamic.choice_model import total
 from firmext.dynamic.discretise import cell_masses
 from firmext.errors import EstimationError
 from firmext.estimation.convergence import Convergence
@@ -101,8 +102,8 @@ class Plants:
         factors, by_productivity = grid.factors(economy.laws), np.zeros((padded, padded))
         by_productivity[:knots, :knots] = factors[0].T
         flows = np.zeros((len(shares), grid.shape[2], grid.shape[1], padded))
-        profits = grid.profit_basis.T @ economy._profit_by_type().T
-        flows[..., :knots] = np.moveaxis(profits, -1, 0) + economy.discount * np.euler_gamma
+        basis = grid.flow_basis(economy.discount).reshape(-1, *grid.shape)
+        flows[..., :knots] = [total(basis, each).T for each in economy._profit_by_type()]
         self.values = _kernels.Values(flows, factors[2], by_productivity, economy.discount)
         self.on_paths = partial(
             _kernels.Masses,

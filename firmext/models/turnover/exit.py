@@ -47,7 +47,7 @@ class Decisions:
         self.places = np.flatnonzero(np.arange(per_year.max()) < per_year[:, None])
 
         aggregates = years.demand[self.periods], years.exchange_rate[self.periods]
-        self._grid, self._aggregates = grid, grid.aggregate_weights(*aggregates)
+        self.grid, self._aggregates = grid, grid.aggregate_weights(*aggregates)
         productivity = np.zeros(self._blocks)
         productivity.ravel()[self.places] = self.productivity
         self._productivity = grid.productivity.weights(productivity)
@@ -63,7 +63,7 @@ class Decisions:
         return np.sort(self.productivity)[np.arange(1, 10) * self.rows.size // 10]
 
     def at_rows(self, values: Floats) -> Floats:
-        curves = self._grid.curves(values.reshape(-1, values.shape[-1]), self._aggregates)
+        curves = self.grid.curves(values.reshape(-1, values.shape[-1]), self._aggregates)
         rows = np.empty((curves.shape[1], *self._blocks))
         np.matmul(curves, self._productivity.swapaxes(1, 2), out=rows.swapaxes(0, 1))
         return rows.reshape(*values.shape[:-1], self.counts.shape[1])
@@ -71,7 +71,7 @@ class Decisions:
     def on_grid(self, masses: Floats) -> Floats:
         curves = masses.reshape(-1, *self._blocks).swapaxes(0, 1) @ self._productivity
         grid = curves.reshape(len(curves), -1).T @ self._aggregates
-        return grid.reshape(*masses.shape[:-1], np.prod(self._grid.shape))
+        return grid.reshape(*masses.shape[:-1], self.grid.size)
 
     def by_year(self, values: Floats) -> Floats:
         """Add up (..., rows) to (..., years)."""
@@ -108,8 +108,8 @@ class ExitFit:
         """Each row's weighted binomial variance."""
         return self.decisions.weights * self.exit_probability * (1 - self.exit_probability)
 
-    def linearised(self, nearby: Sequence[LinearModel]) -> Linearised:
-        """The fit's derivatives, those in the laws of motion from models at nearby laws."""
+    def linearised(self, nearby: Sequence[Mapping[str, float]], discount: float) -> Linearised:
+        """The fit's derivatives, those in the laws of motion from some ``nearby`` ones."""
         raise NotImplementedError
 
     def score(self, decisions: Decisions) -> Floats:
@@ -124,7 +124,7 @@ class Linearised:
     inverse_information: Floats
     influence: Floats  #: (plants, parameters), with the weights in it
     by_year: Floats  #: (years, parameters): of a unit shock to every plant's value of staying
-    by_law: Floats  #: (nearby models, parameters)
+    by_law: Floats  #: (nearby laws, parameters)
     outlook_by_parameter: Floats
     outlook_by_law: Floats  #: with the change in the estimates included
     convergence: Convergence
@@ -136,10 +136,11 @@ class NplFit(ExitFit):
     choices: ChoiceFit
     fixed: Mapping[str, float]
 
-    def linearised(self, nearby: Sequence[LinearModel]) -> Linearised:
-        decisions, choices = self.decisions, self.choices
-        models = (_holding(each, self.fixed) for each in nearby)
-        moved = sensitivity(self.model, decisions, choices, models)
+    def linearised(self, nearby: Sequence[Mapping[str, float]], discount: float) -> Linearised:
+        decisions, choices, grid = self.decisions, self.choices, self.decisions.grid
+        next_year = _holding(grid.flow_basis(discount), self.fixed) + discount * choices.value_basis
+        bases = (grid.by_choice(grid.factors(laws), next_year) for laws in nearby)
+        moved = sensitivity(self.model, decisions, choices, bases)
         placed, basis = self._placed(), choices.choice_basis[:-1, STAY]
         inverse = np.linalg.inv(choices.logit.information) @ placed
         design = choices.design[:-1, 0].take(decisions.places, axis=1)
@@ -166,7 +167,8 @@ class NplFit(ExitFit):
 
 def fit_exit(model: LinearModel, decisions: Decisions, options: TurnoverOptions) -> NplFit:
     fixed = {name: value for name, value in options.fixed.items() if name in PROFIT}
-    model, free = _holding(model, fixed), [name for name in PROFIT if name not in fixed]
+    model = LinearModel(_holding(model.payoffs, fixed), model.problem)
+    free = [name for name in PROFIT if name not in fixed]
     started = any(name in options.start for name in free)
     choices = npl(
         model,
@@ -194,14 +196,12 @@ def fit_exit(model: LinearModel, decisions: Decisions, options: TurnoverOptions)
 
 def _one_type(stay_value: Floats, share: float) -> Floats:
     """An outlook without hidden types, or with a share of zero a change in one."""
-    return np.insert(stay_value, [0, 0], share, axis=-1)[..., None, :]
+    shares = np.full((*stay_value.shape[:-1], 2), share)
+    return np.concatenate([shares, stay_value], axis=-1)[..., None, :]
 
 
-def _holding(model: LinearModel, fixed: Mapping[str, float]) -> LinearModel:
-    """Move the profit parameters that are held fixed into the known part of the payoffs."""
-    held = [PROFIT.index(name) for name in PROFIT if name in fixed]
-    if not held:
-        return model
-    payoffs = np.delete(model.payoffs, held, axis=0)
-    payoffs[-1] += sum(fixed[PROFIT[place]] * model.payoffs[place] for place in held)
-    return LinearModel(payoffs, model.problem)
+def _holding(basis: Floats, fixed: Mapping[str, float]) -> Floats:
+    """Move the profit parameters that are held fixed into the known part of a basis, its last."""
+    free = [row for name, row in zip(PROFIT, basis, strict=False) if name not in fixed]
+    known = total(basis, np.array([fixed.get(name, 0.0) for name in PROFIT]))
+    return np.array([*free, known])

@@ -46,7 +46,7 @@ class Grid:
     def __init__(
         self, shape: tuple[int, ...], bounds: Bounds, discretisation: str, interpolation: str
     ) -> None:
-        self.shape = shape
+        self.shape, self.size = shape, math.prod(shape)
         self.bounds = bounds
         self._tauchen = discretisation == "tauchen"
         self.linear = linear = interpolation == "linear"
@@ -55,10 +55,17 @@ class Grid:
             EvenAxis(*ends, n, linear=linear) for ends, n in zip(bounds, shape, strict=True)
         )
         self.axes = tuple(axis.knots for axis in self._cubic)
-        #: What one unit of each profit parameter adds to a year's profit.
-        self.profit_basis = np.full((4, *shape), -1.0)
-        for place, values in enumerate(np.ix_(*self.axes)):
-            self.profit_basis[place] = values
+
+    def flow_basis(self, discount: float) -> Floats:
+        """What a year of operating pays: for a unit of each profit parameter, and last the rest.
+
+        That is the mean of the next shock, Euler's constant, which the solver leaves out and which
+        exit, being final, forgoes.
+        """
+        basis = np.empty((5, *self.shape))
+        basis[0], basis[1], basis[2] = np.ix_(*self.axes)
+        basis[3], basis[4] = -1, discount * np.euler_gamma
+        return basis.reshape(5, -1)
 
     def factors(self, laws: Mapping[str, float]) -> list[Floats]:
         """Each state's part of the transition."""
@@ -77,17 +84,23 @@ class Grid:
         return self._factor(1, constant + persistence * demand + response * rate[:, None], sd)
 
     def model(self, laws: Mapping[str, float], discount: float) -> LinearModel:
-        """The choice between exit and staying, with payoffs linear in the profit parameters.
+        """The choice between exit and staying, with payoffs linear in the profit parameters."""
+        factors = self.factors(laws)
+        problem = Problem([None, Transition(factors, given={1: [2]})], discount, self.size)
+        return LinearModel(self.by_choice(factors, self.flow_basis(discount)), problem)
 
-        Staying buys next year's expected profit. It also buys the mean of next year's shock,
-        Euler's constant, which the solver leaves out and which exit, being final, forgoes.
+    def by_choice(self, factors: Sequence[Floats], values: Floats) -> Floats:
+        """What each choice expects of next year's values, (rows, choices, states). Exit gets none.
+
+        For a single product, this is quicker than compiling a ``Transition``.
         """
-        transition = Transition(self.factors(laws), given={1: [2]})
-        n_states = math.prod(self.shape)
-        payoffs = np.zeros((5, 2, n_states))
-        payoffs[:4, STAY] = transition.expect(self.profit_basis).reshape(4, n_states)
-        payoffs[4, STAY] = discount * np.euler_gamma
-        return LinearModel(payoffs, Problem([None, transition], discount, n_states))
+        by_productivity, by_demand, by_rate = factors
+        expected = by_productivity @ values.reshape(len(values), self.shape[0], -1)
+        expected = by_rate @ expected.reshape(-1, self.shape[2]).T
+        expected = expected.reshape(self.shape[2], -1, self.shape[1]) @ by_demand.swapaxes(1, 2)
+        choices = np.zeros((len(values), 2, self.size))
+        choices[:, STAY] = np.moveaxis(expected, 0, -1).reshape(len(values), -1)
+        return choices
 
     def aggregate_weights(self, demand: Floats, exchange_rate: Floats) -> Floats:
         """Weights on the (demand, exchange rate) points that interpolate to each given pair."""

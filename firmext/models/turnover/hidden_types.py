@@ -5,7 +5,7 @@ selects on productivity. So a plant's type depends on those initial conditions (
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -74,12 +74,13 @@ class TypedFit(ExitFit):
     plant_weights: Floats
     groups: Floats  #: (2, plants): the weights of the entrants, and of the last year's plants
 
-    def linearised(self, nearby: Sequence[LinearModel]) -> Linearised:
+    def linearised(self, nearby: Sequence[Mapping[str, float]], discount: float) -> Linearised:
         inverse, mixture = np.nan_to_num(self.maximum.covariance("hessian")), self._with()
         score, years = self._score(mixture), np.eye(self.decisions.periods.size)
         shocked = (self._with(shocks=_STEP * each[self.decisions.year]) for each in years)
         by_year = np.array([score - self._score(each) for each in shocked]) @ inverse / _STEP
-        others = [self._with(model=each, solved={}) for each in nearby]
+        models = (self.decisions.grid.model(laws, discount) for laws in nearby)
+        others = [self._with(model=each, solved={}) for each in models]
         by_law = (np.reshape([*map(self._score, others)], (-1, score.size)) - score) @ inverse
         by_parameter = np.empty((score.size, *self.outlook.shape))
         for k, step in enumerate(np.diag([_STEP * each.unit for each in mixture.parameters])):

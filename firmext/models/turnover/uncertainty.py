@@ -53,7 +53,7 @@ class Uncertainty:
         moving = np.flatnonzero(np.diag(steps))
         nearby = (fit.values[: self._size] + steps)[moving, self._laws]
         laws = [dict(zip(LAWS, each, strict=True)) for each in nearby]
-        self._linear = fit.exit.linearised([fit.grid.model(x, fit.options.discount) for x in laws])
+        self._linear = fit.exit.linearised(laws, fit.options.discount)
         self.convergence = self._linear.convergence
         # Each parameter that was estimated gets a step of its own.
         free = np.array([name not in fit.options.fixed for name in ENTRY])
