@@ -26,7 +26,9 @@ def by_year(values: Floats, year: Ints) -> dict[int, float] | None:
     first = int(year.min())
     series, differs = shared_values(values, year - first)
     found = {at: x for at, x in enumerate(series.tolist(), first) if not np.isnan(x)}
-    return found if len(set(found.values())) > 1 and not differs.any() else None
+    known = np.array(list(found.values()))
+    changes = not np.allclose(known, known[:1], rtol=1e-9, atol=0)  # by more than rounding
+    return found if changes and not differs.any() else None
 
 
 def year_effects(equations: Equations) -> tuple[Floats, Ints]:
