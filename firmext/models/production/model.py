@@ -139,7 +139,8 @@ class ProductionFunction(Model):
             Levinsohn and Petrin (2003); Olley and Pakes (1996); Ackerberg, Caves and Frazer (2015);
             Gandhi, Navarro and Rivers (2020); Wooldridge (2009); LP with every input free (Tomlin
             2010); OLS; plant fixed effects. With none named it is "gnr" given a ``share``, and
-            else "lp"; but "acf" if the data clearly reject LP's timing.
+            else "lp"; but "acf" if the data clearly reject LP's timing. A fit with none named
+            is refused if a free input's elasticity is far from the one within years.
         degree : int, optional
             Of the polynomial that stands for productivity: 3 by default. For "gnr", of the proxy's
             elasticity in the inputs: 2 by default, and 0 for a Cobb-Douglas.
