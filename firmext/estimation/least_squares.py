@@ -87,7 +87,7 @@ def dependent_columns(products: Floats, tol: float = _COLLINEAR) -> dict[int, li
 
     A column is spanned if they leave no more than ``tol`` of its sum of squares.
     """
-    kept, found, squares = list[int](), {}, np.diag(products)
+    kept, found, squares = list[int](), dict[int, list[int]](), np.diag(products)
     root, failed = scipy.linalg.lapack.dpotrf(products)
     if not failed and (np.diag(root) ** 2 > tol * squares).all():  # what each column leaves
         return found

@@ -41,7 +41,7 @@ class SampleDistribution(Record):
             sums = total(weights * amounts)
             return np.where(few, sums.sum(axis=1, keepdims=True) / of_type, sums / (mass + 1e-300))
 
-        mass, guess = total(weights), few.reshape(shape)
+        mass, guess = total(weights), few.reshape(shape).astype(float)
         of_type, pooled = mass.sum(axis=1, keepdims=True), mass.sum(axis=0).reshape(shape)
         for axis, name in enumerate(grid.states):
             if name in discrete:
@@ -71,7 +71,7 @@ class SampleDistribution(Record):
         return np.broadcast_to(mass, (types, *grid.shape))
 
 
-def smoothed_shares(mass: Floats, plants: Ints) -> Floats:
+def smoothed_shares(mass: np.ndarray, plants: Ints) -> Floats:
     """Each value's share of the mass. Those that too few ``plants`` have are made equal."""
     shares = mass / mass.sum()
     if (few := plants < MIN_PLANTS).any():

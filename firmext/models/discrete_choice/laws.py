@@ -185,7 +185,8 @@ def _fitted_moves(name: str, state: Markov, observed: Observed) -> tuple[Ints, I
         kept = np.unique(observed.sample.year[rows], return_index=True)[1]
     else:
         origin = cell // np.size(state.values)
-        kept = count_plants(observed.sample.plant[rows], origin)[origin] >= MIN_PLANTS
+        plants = count_plants(observed.sample.plant[rows], origin)
+        kept = np.flatnonzero(plants[origin] >= MIN_PLANTS)
     return rows[kept], cell[kept]
 
 
