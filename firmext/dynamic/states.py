@@ -13,7 +13,7 @@ import scipy
 
 from firmext import checks
 from firmext.data.columns import listed
-from firmext.dynamic.transition import check_rows
+from firmext.dynamic.transition import checked_rows
 from firmext.errors import SpecificationError, concerning
 from firmext.records import ArrayInput, Floats, Record
 
@@ -156,14 +156,14 @@ class Markov(Record):
         fields["given"] = listed("given", self.given) if self.given else ()
         if self.matrix is not None:
             matrix = checks.finite_floats("matrix", self.matrix)
-            fields["matrix"] = matrix = matrix.copy() if matrix.flags.writeable else matrix
+            matrix = matrix.copy() if matrix.flags.writeable else matrix
             size, axes = fields["values"].size, len(fields["given"]) + 2
             if matrix.ndim != axes or matrix.shape[-2:] != (size, size):
                 raise SpecificationError(
                     f"matrix has shape {matrix.shape}, but needs an axis for each name in given, "
                     f"and then {size} rows for today's value and {size} columns for tomorrow's."
                 )
-            check_rows("matrix", matrix)
+            fields["matrix"] = checked_rows("matrix", matrix)
         super().__post_init__()
 
     def _with_law(self, cells: Mapping[str, float]) -> Self:

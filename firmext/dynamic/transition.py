@@ -60,9 +60,8 @@ class Transition:
             )
         self.shape = tuple(each.shape[-1] for each in arrays)
         parents = _parents(given or {}, len(arrays))
-        self._stages = [(axis, parents[axis], each) for axis, each in enumerate(arrays)]
-        for stage in self._stages:
-            _check_factor(stage, self.shape)
+        stages = zip(range(len(arrays)), parents, arrays, strict=True)
+        self._stages = [_checked_stage(each, self.shape) for each in stages]
 
     def expect(self, values: ArrayLike) -> Floats:
         """Return E[values(x') | x] for each state x. Any leading axes are taken one by one."""
@@ -178,14 +177,17 @@ def _product(motion: Motion, method: str, flat: Floats) -> Floats:
     return answer.ravel()
 
 
-def check_rows(name: str, matrix: Floats) -> None:
-    excess = np.abs(matrix.sum(axis=-1) - 1)
-    if not excess.max() <= 1e-6:
+def checked_rows(name: str, matrix: Floats) -> Floats:
+    """With rows that sum to one exactly. In the long run, the least leak would empty a class."""
+    sums = matrix.sum(axis=-1)
+    excess = np.abs(sums - 1)
+    if not (worst := excess.max()) <= 1e-6:
         row = tuple(map(int, np.argwhere(~(excess <= 1e-6))[0]))
         raise SpecificationError(
             f"Each row must sum to one, but row {list(row)} of {name} sums to "
             f"{matrix[row].sum():.8g}. Tomorrow's value is the last axis: is it transposed?"
         )
+    return matrix / sums[..., None] if worst > 1e-15 else matrix
 
 
 def _parents(given: Mapping[int, Sequence[int]], count: int) -> list[tuple[int, ...]]:
@@ -201,7 +203,7 @@ def _parents(given: Mapping[int, Sequence[int]], count: int) -> list[tuple[int, 
     return parents
 
 
-def _check_factor(stage: Stage, shape: tuple[int, ...]) -> None:
+def _checked_stage(stage: Stage, shape: tuple[int, ...]) -> Stage:
     axis, given, factor = stage
     needed = tuple(shape[each] for each in (*given, axis, axis))
     if factor.shape != needed or factor.size == 0:
@@ -209,7 +211,7 @@ def _check_factor(stage: Stage, shape: tuple[int, ...]) -> None:
             f"factors[{axis}] has shape {factor.shape}, but needs {needed}, none of them 0: an "
             "axis for each state that given= lists for it, then today's value, then tomorrow's."
         )
-    check_rows(f"factors[{axis}]", factor)
+    return axis, given, checked_rows(f"factors[{axis}]", factor)
 
 
 def _terms(stages: list[Stage]) -> Iterator[list[Stage]]:

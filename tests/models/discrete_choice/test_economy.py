@@ -244,3 +244,30 @@ def test_a_mistake_is_named(changes, message):
 def test_a_bad_question_is_refused(call, message):
     with pytest.raises(fx.SpecificationError, match=message):
         call(economies.entry_and_exit())
+
+
+def test_in_the_long_run_classes_that_never_mix_keep_what_flows_into_them():
+    matrix = [[0.7, 0.3, 0, 0], [0.6, 0.4, 0, 0], [0.1, 0, 0.6, 0.3], [0, 0, 0, 1]]
+    economy = fx.DynamicEconomy(
+        choices={"act": [0, 1]},
+        states={"x": dynamic.Markov(range(4), matrix, initial=2)},
+        payoff="act * a * x",
+        parameters={"a": 1},
+        discount=0.9,
+    )
+    np.testing.assert_allclose(economy.solve().stationary, [1 / 6, 1 / 12, 0, 3 / 4], atol=1e-6)
+
+
+def test_a_matrix_that_was_typed_to_seven_digits_leaks_no_plants():
+    exact, typed = np.full((3, 3), 1 / 3), np.full((3, 3), 0.3333333)
+    economy = fx.DynamicEconomy(
+        choices={"act": [0, 1]},
+        states={
+            "x": dynamic.Markov(range(3), [exact, typed], given="coast", initial=0),
+            "coast": dynamic.Constant([0, 1]),
+        },
+        payoff="act * a * x",
+        parameters={"a": 1},
+        discount=0.9,
+    )
+    assert economy.solve().long_run["coast"] == pytest.approx(0.5)
