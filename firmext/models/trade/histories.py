@@ -57,7 +57,7 @@ class Dynamics:
         kind, level, enters = first.type.copy(), first.productivity.copy(), first.status == ENTRANT
         beginning, born = first.status.copy(), self.draw(self.entering, enters.sum(), generator)
         _, kind[enters], level[enters], beginning[enters] = born
-        status = np.full((years, kind.size), ABSENT, dtype=np.int8)
+        status: np.ndarray = np.full((years, kind.size), ABSENT, dtype=np.int8)  # quick to scan
         home, ratio, levels = np.full((3, *status.shape), np.nan)
         thresholds = np.ascontiguousarray(self.moves.cumsum(axis=-1).reshape(-1, 4).T)
         for time in range(years):
