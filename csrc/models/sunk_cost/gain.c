@@ -32,13 +32,14 @@ void fx_sunk_incumbency(const fx_costs *costs, ptrdiff_t count, const double *pr
     })
 }
 
-void fx_sunk_sweep(const ptrdiff_t shape[3], const double *const factors[3], const double *slope,
-                   const double *shift, ptrdiff_t rows, ptrdiff_t steps, double *y, double *scratch)
+void fx_sunk_sweep(const ptrdiff_t shape[3], const double *const factors[3], const ptrdiff_t *spans,
+                   const double *slope, const double *shift, ptrdiff_t rows, ptrdiff_t steps,
+                   double *y, double *scratch)
 {
     const ptrdiff_t n0 = shape[0], n1 = shape[1], n2 = shape[2], plane = n1 * n2, size = n0 * plane;
     for (ptrdiff_t row = 0; row < rows; row++, y += size)
         for (ptrdiff_t step = 0; step < steps; step++) {
-            fx_sunk_product(n0 * n1, n2, n2, y, factors[2], NULL, scratch);
+            fx_sunk_product(n0 * n1, n2, n2, y, factors[2], spans, scratch);
             for (ptrdiff_t i = 0; i < size; i += plane)
                 fx_sunk_product(n1, n1, n2, factors[1], scratch + i, NULL, scratch + size + i);
             fx_sunk_product(n0, n0, plane, factors[0], scratch + size, NULL, y);

@@ -68,11 +68,11 @@ FX_DECLARE(void, fx_sunk_incumbency, (const fx_costs *costs, ptrdiff_t count, co
 #define fx_sunk_incumbency FX_KERNEL(fx_sunk_incumbency)
 
 /* Repeat y = slope * E[y] + shift on each of the rows of y, or just y = E[y] if slope is NULL.
- * E is the Kronecker product of three square factors, the last of which comes transposed.
- * shift is shaped like y, and scratch holds two of its rows. */
+ * E is the Kronecker product of three square factors, the last of which comes transposed, with the
+ * spans of fx_sunk_product. shift is shaped like y, and scratch holds two of its rows. */
 FX_DECLARE(void, fx_sunk_sweep, (const ptrdiff_t shape[3], const double *const factors[3],
-                                 const double *slope, const double *shift, ptrdiff_t rows,
-                                 ptrdiff_t steps, double *y, double *scratch))
+                                 const ptrdiff_t *spans, const double *slope, const double *shift,
+                                 ptrdiff_t rows, ptrdiff_t steps, double *y, double *scratch))
 #define fx_sunk_sweep FX_KERNEL(fx_sunk_sweep)
 
 /* Turn values (outer x n x inner) into natural B-spline coefficients along the middle axis.

@@ -46,8 +46,8 @@ cdef extern from "sunk_cost.h" nogil:
         const double *to_powers
     void fx_sunk_incumbency(const fx_costs *, ptrdiff_t, const double *, const double *, double *,
                             double *)
-    void fx_sunk_sweep(const ptrdiff_t *, const double **, const double *, const double *,
-                       ptrdiff_t, ptrdiff_t, double *, double *)
+    void fx_sunk_sweep(const ptrdiff_t *, const double **, const ptrdiff_t *, const double *,
+                       const double *, ptrdiff_t, ptrdiff_t, double *, double *)
     void fx_sunk_spline(ptrdiff_t, ptrdiff_t, ptrdiff_t, double *, double *)
     void fx_sunk_points(const fx_choices *, ptrdiff_t, ptrdiff_t, int, int, ptrdiff_t,
                         const double *, const double *, double *, double *, ptrdiff_t)
@@ -107,11 +107,18 @@ def incumbency(costs, const double[::1] profit not None, const double[::1] gain 
     return answer
 
 
+def spans_of(matrix):
+    """For each eight columns, the rows outside which they are zero."""
+    used = np.logical_or.reduceat(matrix != 0, np.arange(0, matrix.shape[1], 8), axis=1)
+    return np.column_stack([used.argmax(axis=0), len(used) - used[::-1].argmax(axis=0)])
+
+
 cdef class Kronecker:
     """Expectations under three independent chains. Use it from one thread at a time."""
 
     cdef ptrdiff_t shape[3]
     cdef const double *factors[3]
+    cdef const ptrdiff_t *spans
     cdef double *scratch
     cdef ptrdiff_t size
     cdef list held
@@ -126,6 +133,10 @@ cdef class Kronecker:
         self.size = self.shape[0] * self.shape[1] * self.shape[2]
         self.held.append(aligned(2 * self.size))
         self.scratch = start(self.held[3])
+        # The last chain is long and persistent, so most of its probabilities are below rounding.
+        self.held[2][np.abs(self.held[2]) < 1e-16] = 0
+        spans = spans_of(self.held[2])
+        self.spans = indices(self.held, spans, spans.size, self.shape[2] + 1)
 
     def sweep(self, values, slope=None, shift=None, ptrdiff_t steps=1):
         """Repeat `slope * E[values] + shift` on each row, or without a slope just `E[values]`."""
@@ -138,7 +149,8 @@ cdef class Kronecker:
         if slope is not None:
             times, plus = start(slope, (self.size,)), start(shift, values.shape)
         with nogil:
-            fx_sunk_sweep(self.shape, self.factors, times, plus, rows, steps, y, self.scratch)
+            fx_sunk_sweep(self.shape, self.factors, self.spans, times, plus, rows, steps, y,
+                          self.scratch)
         return answer
 
 
@@ -319,12 +331,6 @@ cdef class EntryCosts:
             else:
                 fx_entry_values(&self.c, count, now, later, details, out)
         return answer
-
-
-def spans_of(matrix):
-    """For each eight columns, the rows outside which they are zero."""
-    used = matrix.reshape(len(matrix), -1, 8).any(axis=2)
-    return np.column_stack([used.argmax(axis=0), len(used) - used[::-1].argmax(axis=0)])
 
 
 def entry_filter(*, x, prior, transition, moved, sds, first_slope, tables, knot, fraction, offset,

@@ -91,7 +91,10 @@ class Cells(Observed):
         _, first, same = np.unique(keys, return_index=True, return_inverse=True)
         like = np.arange(self.starts.size)
         like[idle] = idle[first][same]
-        return np.unique(like, return_inverse=True)
+        distinct, like = np.unique(like, return_inverse=True)
+        # Those that export in the same years read the same tables, which then stay in the cache.
+        order = np.lexsort(self.padded(self.exports, False)[distinct].T)
+        return distinct[order], np.argsort(order)[like]
 
     def shifts(self, values: Mapping[str, float]) -> Floats:
         """What each type adds to ``profit_level``."""

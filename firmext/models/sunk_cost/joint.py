@@ -45,7 +45,7 @@ class JointLikelihood(Likelihood):
         self._latest: tuple[Floats, Nodes | None, tuple[Floats, Floats]] | None = None
 
     def contributions(self, values: Floats) -> tuple[Floats, Floats]:
-        before, nodes, answer = self._latest or (values, None, None)
+        before, nodes, answer = self._latest or (np.inf, None, None)
         if answer and nodes is self.nodes and (values == before).all():
             return answer
         named = self._named(values)
@@ -55,7 +55,7 @@ class JointLikelihood(Likelihood):
                 self.nodes = wanted
         elif not self.nodes.serve(wanted, _SLACK**3):
             raise EstimationError("The nodes are too coarse for these values.")
-        # After a long step the optimum is still far, and an inexact solution guides as well.
+        # At first or after a long step the optimum is far, and an inexact solution guides as well.
         far = self._following and (np.abs(values - before) > 0.05 * np.abs(values)).any()
         answer = self._quadrature.contributions(named, self.nodes, INEXACT if far else EXACT)
         self._latest = values, None if far else self.nodes, answer

@@ -6,8 +6,6 @@ each group's mean and covariance, as a normal distribution.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from firmext.disclosure import MIN_PLANTS, count_plants
@@ -18,33 +16,39 @@ INITIAL_AXES = np.linspace(-5, 5, 21), np.linspace(-6, 6, 97)
 _SMALLEST_GROUP, _MOST_GROUPS = 10, 20
 
 
-def ranked_groups(values: Floats, most: int = _MOST_GROUPS) -> list[Ints]:
+def ranked_groups(values: Floats, most: int = _MOST_GROUPS) -> Ints:
+    """Each value's group, counting from the lowest. Groups differ in size by at most one."""
     count = min(max(values.size // _SMALLEST_GROUP, 1), most)
-    return np.array_split(np.argsort(values, kind="stable"), count) if values.size else []
+    group = np.empty(values.size, dtype=np.intp)
+    group[np.argsort(values, kind="stable")] = np.sort(np.arange(values.size) % count)
+    return group
 
 
 def normal_groups(
     means: Floats, covariances: Floats, weights: Floats, prior: Floats, least: float
-) -> Iterator[tuple[Ints, Floats, Floats]]:
-    """Yield each group's members, mean and covariance. The last coordinate is log profit.
+) -> tuple[Ints, Floats, Floats]:
+    """Each plant's group, and each group's mean and covariance. The last coordinate is log profit.
 
     A group's extremes are pulled in to their neighbours, and its variance of log profit is at
     least ``least``. It keeps its total profit, unless one plant dominates that. Plants too few for
     any group get the ``prior`` covariance, and a mean of NaN for the caller to fill.
     """
-    for members in ranked_groups(means[:, -1]):
-        if members.size < MIN_PLANTS:
-            yield members, np.full(means.shape[1], np.nan), prior
-            continue
-        own, shares = means[members], weights[members] / weights[members].sum()
-        profits = shares * np.exp(own[:, -1] + covariances[members, -1, -1] / 2)
-        own = np.clip(own, *np.sort(own, axis=0)[[1, -2]])
-        gaps = own - (mean := shares @ own)
-        covariance = (covariances[members].T @ shares).T + gaps.T * shares @ gaps
-        covariance[-1, -1] = max(covariance[-1, -1], least)
-        if count_plants(None, np.zeros_like(members), profits)[0] >= MIN_PLANTS:
-            mean[-1] = np.log(profits.sum()) - covariance[-1, -1] / 2
-        yield members, mean, covariance
+    group = ranked_groups(means[:, -1])
+    if group.size < MIN_PLANTS:
+        return group, np.full((1, len(prior)), np.nan), prior[None]
+    sizes, shares = np.bincount(group), weights / np.bincount(group, weights)[group]
+    averaging = shares * (group == np.arange(sizes.size)[:, None])
+    profits = shares * np.exp(means[:, -1] + covariances[:, -1, -1] / 2)
+
+    ranked, ends = np.column_stack([x[np.lexsort((x, group))] for x in means.T]), sizes.cumsum()
+    pulled_in = np.clip(means, ranked[ends - sizes + 1][group], ranked[ends - 2][group])
+    mean = averaging @ pulled_in
+    gaps = pulled_in - mean[group]
+    covariance = np.tensordot(averaging, covariances + gaps[:, None] * gaps[..., None], 1)
+    covariance[:, -1, -1] = variance = np.maximum(covariance[:, -1, -1], least)
+    undominated = count_plants(None, group, profits) >= MIN_PLANTS
+    mean[undominated, -1] = (np.log(np.bincount(group, profits)) - variance / 2)[undominated]
+    return group, mean, covariance
 
 
 def nearest_nodes(points: Floats, axis: Floats) -> Floats:

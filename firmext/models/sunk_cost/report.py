@@ -163,21 +163,23 @@ def _smoothed(
     s: Structure, shifts: Floats, types: Ints, means: Floats, covariances: Floats, weights: Floats
 ) -> Floats:
     """Plants of one status on ``INITIAL_AXES``, by type, from the moments of their components."""
-    one, two = Lattice.initial(s).x1, Lattice.initial(s).x2
-    to_sum, mass = np.array([[1.0, 0], [1, 1]]), np.zeros((shifts.size, one.size, two.size))
+    nodes, to_sum = Lattice.initial(s), np.array([[1.0, 0], [1, 1]])
+    one, two = nodes.x1[:, None], nodes.x2
     means = means @ to_sum.T + np.outer(shifts[types], [0, 1])
+    covariances = to_sum @ covariances @ to_sum.T
     prior = to_sum @ np.diag(np.square(s.stationary_sds[:2])) @ to_sum.T
-    least = (0.6 * np.array([one[1] - one[0], two[1] - two[0]])) ** 2  # what the nodes can hold
-    groups = normal_groups(means, to_sum @ covariances @ to_sum.T, weights, prior, least[1])
-    for members, mean, ((first, cross), (_, total)) in groups:
-        for kind in np.unique(types[members]):
-            centre = np.nan_to_num(mean - [0, shifts[kind]])
-            gaps = one[:, None] + two - centre[1]
-            given = max(first - cross**2 / total, least[0])  # the variance of x1, given the sum
-            residuals = one[:, None] - centre[0] - cross / total * gaps
-            exponent = gaps**2 / total + residuals**2 / given
-            density = np.exp(np.maximum((exponent.min() - exponent) / 2, -100))
-            mass[kind] += weights[members][types[members] == kind].sum() * density / density.sum()
+    least = [(0.6 * (x[1] - x[0])) ** 2 for x in (nodes.x1, nodes.x2)]  # what the nodes can hold
+    group, mean, covariance = normal_groups(means, covariances, weights, prior, least[1])
+    (first, cross), (_, total) = covariance.transpose(1, 2, 0)[..., None, None]
+    given = np.maximum(first - cross**2 / total, least[0])  # the variance of x1, given the sum
+    mass = np.zeros((shifts.size, one.size, two.size))
+    for kind in np.unique(types):
+        centre = np.nan_to_num(mean - [0, shifts[kind]]).T[..., None, None]
+        gaps = one + two - centre[1]
+        exponent = gaps**2 / total + (one - centre[0] - cross / total * gaps) ** 2 / given
+        density = np.exp(np.maximum(exponent.min((1, 2), keepdims=True) - exponent, -200) / 2)
+        by_group = np.bincount(group, weights * (types == kind))
+        mass[kind] = np.tensordot(by_group / density.sum(axis=(1, 2)), density, 1)
     return mass
 
 

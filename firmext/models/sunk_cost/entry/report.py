@@ -151,9 +151,7 @@ def _economy(fit: EntryEstimate, weights: Floats) -> tuple[ExportEntryEconomy, d
     problem, observed, types = fit.problem, fit.observed, fit.types.by_type
     last, weights = observed.at_the_end, weights[observed.at_the_end]
     levels = problem.levels(fit.likelihood.named(types.values[0]))[last]
-    classes = np.zeros(last.size, dtype=np.intp)
-    for k, members in enumerate(ranked_groups(levels, _CLASSES if np.ptp(levels) else 1)):
-        classes[members] = k
+    classes = ranked_groups(levels, _CLASSES if np.ptp(levels) else 1)
     shares = np.bincount(classes, weights)
     means = {
         name: np.bincount(classes, weights * x[last]) / shares
@@ -208,9 +206,9 @@ def _last_year(
         least = (0.6 * sd * (DEMAND[1] - DEMAND[0])) ** 2  # what the nodes can hold
         for chosen in map(np.flatnonzero, (~idle & (status == 0), status > 0)):
             moments = profits[chosen, None], variances[chosen, None, None], weights[chosen]
-            for members, mean, variance in normal_groups(*moments, np.array([[sd * sd]]), least):
-                group = chosen[members]
-                gaps = sd * DEMAND - np.nan_to_num(mean - centres[classes[group], None])
-                density = scipy.special.softmax(np.maximum(-(gaps**2) / variance / 2, -1e4), axis=1)
-                np.add.at(mass[kind], (status[group], classes[group]), own[group, None] * density)
+            group, mean, variance = normal_groups(*moments, np.array([[sd * sd]]), least)
+            gaps = sd * DEMAND - np.nan_to_num(mean[group] - centres[classes[chosen], None])
+            exponent = np.maximum(-(gaps**2) / variance[group, 0] / 2, -1e4)
+            density = own[chosen, None] * scipy.special.softmax(exponent, axis=1)
+            np.add.at(mass[kind], (status[chosen], classes[chosen]), density)
     return mass
