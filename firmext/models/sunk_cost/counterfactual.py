@@ -57,6 +57,8 @@ class SunkCostCounterfactual(Counterfactual):
         The scenario against the benchmark. ``participation``, ``entry_rate`` and ``exit_rate`` are
         in percentage points, and the rest in percent. A column with a suffix, such as
         ``participation_if_not_credible``, is the same experiment under that other assumption.
+        After ``ExportEntry.fit``, exports are NaN in years when their change rests on plants that
+        outgrow the sample's largest.
     levels : DataFrame
         The benchmark and the scenario themselves.
     """
@@ -65,10 +67,12 @@ class SunkCostCounterfactual(Counterfactual):
 
     def _answer(self) -> str:
         year = self.frame.index[-1]
+        exports = f", and exports by {self._stated(year, 'exports', '{:+}%')}."
+        if np.isnan(self.frame.loc[year, "exports"]):
+            exports = ". The data do not settle the change in exports."
         return (
             f"By year {year}, the percentage of plants that export changes by "
-            f"{self._stated(year, 'participation', '{:+}')} points, and exports by "
-            f"{self._stated(year, 'exports', '{:+}%')}."
+            f"{self._stated(year, 'participation', '{:+}')} points{exports}"
         )
 
     def _figures(self) -> dict[str, Figure]:
@@ -147,6 +151,7 @@ class World:
     surprises: tuple[float, float]
     believed_shift: float = 0.0  #: of the rate's mean
     scale: float = 1.0  #: of plants' initial states
+    capped: bool = False  #: whether no plant's exports outgrow those of year 0's largest
 
     def as_believed(self, plant: Any) -> Any:
         """A type's parameters, as its plants take them to be."""
@@ -326,14 +331,15 @@ class ExportEconomy(Economy):
         experiment = self._experiment(locals())
         columns, levels, record = self._paths(experiment)
         years_on = pd.RangeIndex(experiment.years + 1, name="year")
+        frame, left_out = self._supported(pd.DataFrame(columns, years_on), experiment)
         names = [f"{a}_{b}" for a in ("benchmark", "scenario") for b in (*_LEVELS, "exports")]
         failures = [] if record.converged else [record.failure("The plants' problem")]
         outcome = SunkCostCounterfactual(
             title=experiment.title,
-            frame=pd.DataFrame(columns, years_on),
+            frame=frame,
             levels=pd.DataFrame(levels, years_on, names),
             convergence={"plants' problem": record},
-            warnings=(*self.cautions, *self._sign_warnings(experiment), *failures),
+            warnings=(*self.cautions, *self._sign_warnings(experiment), *left_out, *failures),
         )
         announce(outcome.warnings)
         return outcome
@@ -360,7 +366,9 @@ class ExportEconomy(Economy):
         checks.named_numbers("factors", experiment.factors, cls._CHANGEABLE)
         return experiment
 
-    def _paths(self, experiment: Any) -> tuple[dict[str, Floats], Floats, Convergence]:
+    def _paths(
+        self, experiment: Any, capped: bool = False
+    ) -> tuple[dict[str, Floats], Floats, Convergence]:
         """The frame's columns, the levels, and the worst of the solutions' records."""
         economy, changes = self._before(experiment)
         for name, factor in experiment.factors.items():
@@ -376,7 +384,7 @@ class ExportEconomy(Economy):
         @cache
         def benchmark(scale: float) -> tuple[Any, Floats]:
             before = scaled(economy, scale)
-            world = World(before, 0.0 * years, before.laws, surprises)
+            world = World(before, 0.0 * years, before.laws, surprises, capped=capped)
             return before, before._totals(world, solved)
 
         def compare(scale: float, believed: bool) -> tuple[dict[str, Floats], Floats]:
@@ -384,7 +392,8 @@ class ExportEconomy(Economy):
             law = (changed if believed else economy).laws
             believed_shift = shift if believed and experiment.permanent else 0.0
             narrowed = 1.0 if shift else scale
-            world = World(scaled(changed, scale), shifts, law, surprises, believed_shift, narrowed)
+            after = scaled(changed, scale)
+            world = World(after, shifts, law, surprises, believed_shift, narrowed, capped)
             return _compared(old, before._totals(world, solved), shifts, self.demand_elasticity)
 
         scale, credible, others = experiment.heterogeneity, experiment.credible, {}
@@ -448,6 +457,10 @@ class ExportEconomy(Economy):
 
     def _changed(self, changes: Mapping[str, Any]) -> Self:
         return self.replace(**changes)
+
+    def _supported(self, frame: pd.DataFrame, experiment: Any) -> tuple[pd.DataFrame, list[str]]:
+        """An experiment's frame without what the data cannot say, and warnings that say why."""
+        return frame, []
 
     def _scaled(self, scale: float, keep: str) -> Self:
         """The economy with the unseen parts of log profit multiplied."""

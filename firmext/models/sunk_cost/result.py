@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import field
 from functools import cached_property, partial
 from typing import Any
@@ -13,8 +13,10 @@ import pandas as pd
 from firmext.disclosure import MIN_PLANTS, count_plants, with_complement
 from firmext.errors import Diagnostic
 from firmext.estimation import misfit
+from firmext.estimation.convergence import require_converged
+from firmext.estimation.counterfactual import Counterfactual
 from firmext.estimation.display import Statistic
-from firmext.estimation.economy import StructuralResult
+from firmext.estimation.economy import DrawnExperiment, StructuralResult
 from firmext.estimation.likelihood_result import LikelihoodResult
 from firmext.estimation.model import Inference, R
 from firmext.figures import Figure
@@ -99,6 +101,18 @@ class ExportResult(LikelihoodResult, StructuralResult):
 
     def _search_options(self) -> set[str]:
         return super()._search_options() | {"diagnostics", "regrids", "year_shocks"}
+
+    def _drawn_experiment(
+        self, outcome: Counterfactual, changes: Mapping[str, Any] | None, options: dict[str, Any]
+    ) -> DrawnExperiment:
+        """Every draw leaves out the cells that the outcome does, and no others."""
+        experiment = self.economy._checked_experiment(options | {"changes": changes})
+        return partial(self._drawn_paths, experiment, outcome.frame.isna().to_numpy())
+
+    def _drawn_paths(self, experiment: Any, blank: Bools, generator: np.random.Generator) -> Floats:
+        columns, _, record = self._drawn_economy(generator)._paths(experiment)
+        require_converged({"plants' problem": record})
+        return np.where(blank, np.nan, np.column_stack([*columns.values()]))
 
     def _drawn_economy(self, generator: np.random.Generator) -> Any:
         """Draw the estimates, and then the exchange rate's law given them."""

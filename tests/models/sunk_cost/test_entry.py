@@ -108,6 +108,20 @@ def test_bands_hold_the_path(result):
     assert outcome.failed == 0
 
 
+def test_exports_that_rest_on_plants_beyond_the_sample_are_left_out(plants):
+    largest = plants.groupby("plant")["exports"].transform("max")
+    model = model_of(plants[largest < largest.quantile(0.97)])
+    result = model.fit(fixed=ECONOMY.params.drop("sunk_cost").to_dict(), misfit="warn", **QUICK)
+    outcome = result.counterfactual(factors={"sunk_cost": 0.5}, draws=5, n_jobs=1)
+    blank = outcome.frame.isna()
+    assert list(blank.columns[blank.loc[10]]) == list(blank.filter(like="exports"))
+    assert not blank.loc[0].any()
+    assert np.isfinite(outcome.lower).equals(~blank)
+    assert "beyond_the_sample" in map(code_of, outcome.warnings)
+    assert "do not settle" in " ".join(outcome.summary().split())
+    assert result.counterfactual(depreciation=0.2, draws=0).frame.notna().all(axis=None)
+
+
 def test_a_trending_rate_leaves_its_effect_to_the_user(few):
     model = model_of(few.assign(exchange_rate=few["exchange_rate"] / 9 + few["year"] / 50))
     result = model.fit(starts=1)
