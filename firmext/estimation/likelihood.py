@@ -81,19 +81,20 @@ class _Place:
     point: Floats
     logliks: Floats
     scores: Floats
-    weighted: Floats  #: the scores times the units' weights
+    weights: Floats | None
     loglik: float
     gradient: Floats
 
     @cached_property
     def outer(self) -> Floats:
-        return self.weighted.T @ self.scores
+        weighted = self.scores.T if self.weights is None else self.scores.T * self.weights
+        return weighted @ self.scores
 
 
 class _Surface:
     def __init__(self, likelihood: Likelihood, axes: Coordinates, weights: Floats | None) -> None:
         self.likelihood, self.function = likelihood, likelihood.contributions
-        self.axes, self.weights = axes, weights
+        self.axes, self.weights = axes, None if np.all(weights == 1) else weights
 
     def at(self, point: Floats, *, least: float = -np.inf) -> _Place | None:
         """None if the likelihood is not finite there, or is below ``least``."""
@@ -111,11 +112,10 @@ class _Surface:
         except EstimationError:
             return None
         with np.errstate(invalid="ignore"):
-            weighted = scores if self.weights is None else scores * self.weights[:, None]
-            gradient = weighted.sum(axis=0)
+            gradient = (np.ones(len(scores)) if self.weights is None else self.weights) @ scores
         if not np.isfinite(gradient).all():
             return None
-        return _Place(point, logliks, scores, weighted, loglik, gradient)
+        return _Place(point, logliks, scores, self.weights, loglik, gradient)
 
     def _differences(self, point: Floats, logliks: Floats) -> Floats:
         scores = np.empty((logliks.size, point.size))

@@ -141,9 +141,6 @@ def plant_weights(generator: np.random.Generator, n_plants: int) -> Floats:
 def _run_batch(
     estimate: Callable[[np.random.Generator], Floats], seed: int, batch: Iterable[int]
 ) -> dict[int, Outcome]:
-    # Once it has freed a block this large, glibc keeps a draw's memory for the next. Otherwise it
-    # may return it to the system after every draw, which can add a fifth to the time.
-    np.empty(2**22, dtype=np.uint8)
     # Made together, these cost half what they do between estimates, which empty the caches.
     generators = {
         draw: np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(draw,)))

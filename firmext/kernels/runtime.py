@@ -12,12 +12,18 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 from firmext.errors import SpecificationError
 
 INSTRUCTION_SETS = ("baseline", "neon", "avx2", "avx512")  # from worst to best, as in kernel.h
 
 _SINGLE_THREADED = 1  # Accelerate's BLAS_THREADING_SINGLE_THREADED
 _alone = ContextVar("alone", default=False)
+
+# Once it has freed a block this large, glibc keeps the memory of one step or draw for the next.
+# Otherwise it may return it to the system each time, which can add a fifth to a fit's time.
+np.empty(30 * 2**20, dtype=np.uint8)
 
 
 class _Dispatcher:
