@@ -91,6 +91,7 @@ class Choices:
         # An AR(1)'s values are among the parameters, so they come before a chain's cells.
         order = [] if economy.transitions else sorted(held, key=lambda x: type(states[x]) is Markov)
         held = {name: held[name] for name in order}
+        states |= laws.marked_common(observed)
         states |= {name: laws.ready_to_fit(name, states[name], observed) for name in held}
         observed = replace(observed, grid=economy._with(states=states)._structure.grid)
         for name in states:

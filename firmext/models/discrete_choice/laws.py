@@ -95,10 +95,7 @@ def given_laws(
 
 def ready_to_fit(name: str, state: Any, observed: Observed) -> State:
     """The state, marked as common if it has one value a period; and if a chain, with a matrix."""
-    year, values = observed.sample.year - observed.sample.year.min(), observed.now[name]
-    one = np.empty(year.max() + 1)
-    one[year] = values
-    common = np.array_equal(one[year], values) and year.size > np.unique(year).size
+    common = _has_one_path(name, observed)
     if state.common and not common and observed.sample.n_plants > 1:
         raise DataError(
             f"{name} is declared common to all plants, but they differ within a period."
@@ -107,6 +104,27 @@ def ready_to_fit(name: str, state: Any, observed: Observed) -> State:
     if isinstance(state, Markov) and state.matrix is None:
         return replace(state, matrix=_to_be_filled(name, state, observed))
     return state
+
+
+def marked_common(observed: Observed) -> dict[str, State]:
+    """The states whose one path all plants follow, and no plant's own moves, marked as common."""
+    grid, found = observed.grid, dict[str, Any]()
+    for name, state in grid.states.items():
+        if isinstance(state, AR1 | Markov) and np.ptp(observed.now[name]):
+            # A cohort shares its age too, but an entrant would not take it on.
+            certain = isinstance(state, Markov) and np.isin(np.asarray(state.matrix), (0, 1)).all()
+            if not (certain and grid.ends.any()) and _has_one_path(name, observed):
+                found[name] = replace(state, common=True)
+    while moved := [x for x in found if not set(grid.parents[x]) <= {*found, *grid.common}]:
+        del found[moved[0]]
+    return found
+
+
+def _has_one_path(name: str, observed: Observed) -> bool:
+    year, values = observed.sample.year - observed.sample.year.min(), observed.now[name]
+    one = np.empty(year.max() + 1)
+    one[year] = values
+    return np.array_equal(one[year], values) and year.size > np.unique(year).size
 
 
 def _to_be_filled(name: str, state: Markov, observed: Observed) -> Floats:

@@ -305,6 +305,35 @@ def test_the_bootstrap_allows_for_shocks_common_to_a_year():
     np.testing.assert_allclose(drawn.std_errors, usual.std_errors, rtol=0.25)
 
 
+def test_a_model_of_arrays_finds_the_state_that_plants_share():
+    chain, rates = np.array([[0.5, 0.35, 0.15], [0.25, 0.5, 0.25], [0.15, 0.35, 0.5]]), np.arange(3)
+    states = {"rate": dynamic.Markov(rates, chain, common=True)}
+    economy = fx.DynamicEconomy(
+        choices={"export": [0, 1]},
+        states=states | {"exported": dynamic.Lagged("export")},
+        payoff="export * (a + b * rate - sunk * (1 - exported))",
+        parameters={"a": -0.8, "b": 0.5, "sunk": 1.5},
+        discount=0.9,
+    )
+    truth = economy.replace(
+        states={**economy.states, "unseen": dynamic.AR1(persistence=0, sd=0.2, common=True)},
+        payoff=f"{economy.payoff} + export * unseen",
+    )
+    arrays = {
+        "choice": "export",
+        "state": ["rate", "exported"],
+        "payoffs": {"a": [0, 1], "b": [0, rates[:, None]], "sunk": [0, [[-1, 0]]]},
+        "transitions": [[chain, np.eye(2)[[j, j]]] for j in (0, 1)],
+    }
+    covered = []
+    for seed in range(100):
+        result = fx.DiscreteChoice(truth.simulate(400, 15, seed=seed), **arrays).fit(discount=0.9)
+        assert result.economy.refusal is None  # its one path is no evidence against its law
+        lower, upper = result.conf_int().loc["b"]
+        covered.append(lower < 0.5 < upper)
+    assert np.mean(covered) > 0.85  # about 0.92, and 0.7 with no allowance for the years
+
+
 def test_plants_that_exit_are_fitted_and_entrants_start_where_the_datas_do():
     omega = dynamic.AR1(persistence=0.8, sd=0.3, initial=(-0.4, 0.2))
     declared = {"choices": {"exit": [0, 1]}, "payoff": "(1 - exit) * (a + b * omega)"}
