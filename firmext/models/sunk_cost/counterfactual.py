@@ -46,6 +46,8 @@ _OTHERWISE = {
     "if_credible": "if plants believe in the new exchange rate",
     "at_full_heterogeneity": "if plants are as unlike as estimated",
 }
+_LARGEST = 0.1  # the largest plants are those that sell this share of year 0's exports
+_AGREEMENT = 1 / 3  # two changes in exports agree within this share of the larger
 
 
 class SunkCostCounterfactual(Counterfactual):
@@ -57,7 +59,7 @@ class SunkCostCounterfactual(Counterfactual):
         The scenario against the benchmark. ``participation``, ``entry_rate`` and ``exit_rate`` are
         in percentage points, and the rest in percent. A column with a suffix, such as
         ``participation_if_not_credible``, is the same experiment under that other assumption.
-        After ``ExportEntry.fit``, exports are NaN in years when their change rests on plants that
+        After a fit, exports are NaN in years when their change rests on plants that
         outgrow the sample's largest.
     levels : DataFrame
         The benchmark and the scenario themselves.
@@ -208,12 +210,21 @@ def carry(
     return np.array(rows)
 
 
+def largest(logs: Floats, exports: Floats) -> float:
+    """Where the largest plants begin, given log exports at each node and the total sold there."""
+    order = np.argsort(logs, axis=None)
+    below = exports.ravel()[order].cumsum()
+    return float(logs.ravel()[order][np.searchsorted(below, (1 - _LARGEST) * below[-1])])
+
+
 class ExportEconomy(Economy):
     """What the two economies of exporting share: the exchange rate, simulations, experiments."""
 
     Experiment = Experiment
     #: The names that ``changes`` takes. A new mean of the exchange rate is a depreciation.
     _CHANGEABLE: ClassVar[tuple[str, ...]]
+    #: Two changes in exports also agree if they are within this many points.
+    _NEGLIGIBLE: ClassVar[float] = 0.01
 
     discount: float = 0.9
     demand_elasticity: float | None = 5.0
@@ -344,6 +355,28 @@ class ExportEconomy(Economy):
         announce(outcome.warnings)
         return outcome
 
+    def _supported(self, frame: pd.DataFrame, experiment: Any) -> tuple[pd.DataFrame, list[str]]:
+        """Lognormal demand carries some plants far above any in the sample, which says nothing of
+        them. So exports are given only in years when it hardly matters whether plants get there.
+        """
+        if self.initial_distribution is None:
+            return frame, []
+        free, capped = frame["exports"], self._paths(experiment, capped=True)[0]["exports"]
+        allowed = np.maximum(_AGREEMENT * np.maximum(abs(free), abs(capped)), self._NEGLIGIBLE)
+        years = frame.index[abs(free - capped) > allowed]
+        if years.empty:
+            return frame, []
+        text = (
+            f"The change in exports is left out in {len(years)} of {len(frame) - 1} years, where "
+            f"it rests on plants larger than the sample's. In year {years[-1]} it is "
+            f"{free[years[-1]]:+.2g}% if plants grow as the model has it, and "
+            f"{capped[years[-1]]:+.2g}% if none outgrows the sample's largest. Participation, "
+            "entry and exit do not depend on that."
+        )
+        frame = frame.copy()
+        frame.loc[years, frame.columns.str.startswith("exports")] = np.nan
+        return frame, [Diagnostic("beyond_the_sample", text)]
+
     def _sign_warnings(self, experiment: Any) -> list[str]:
         """Most sources quote a rate as the price of foreign money, which turns the answer over."""
         name = "exchange_rate_effect"
@@ -457,10 +490,6 @@ class ExportEconomy(Economy):
 
     def _changed(self, changes: Mapping[str, Any]) -> Self:
         return self.replace(**changes)
-
-    def _supported(self, frame: pd.DataFrame, experiment: Any) -> tuple[pd.DataFrame, list[str]]:
-        """An experiment's frame without what the data cannot say, and warnings that say why."""
-        return frame, []
 
     def _scaled(self, scale: float, keep: str) -> Self:
         """The economy with the unseen parts of log profit multiplied."""

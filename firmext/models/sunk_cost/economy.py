@@ -11,7 +11,13 @@ from firmext import checks
 from firmext.errors import SpecificationError
 from firmext.kernels.runtime import serial_blas
 from firmext.models.sunk_cost.bellman import ValueFunction, solve_bellman
-from firmext.models.sunk_cost.counterfactual import ExportEconomy, World, autoregression, carry
+from firmext.models.sunk_cost.counterfactual import (
+    ExportEconomy,
+    World,
+    autoregression,
+    carry,
+    largest,
+)
 from firmext.models.sunk_cost.grids import GridPlan
 from firmext.models.sunk_cost.population import INITIAL_AXES
 from firmext.models.sunk_cost.solution import Lattice, SunkCostSolution, at_states, probabilities
@@ -61,6 +67,7 @@ class SunkCostEconomy(ExportEconomy):
     """
 
     _CHANGEABLE = tuple(name for name in Structure._fields if name != "exchange_rate_mean")
+    _NEGLIGIBLE = 0.1  # plants that follow the paper's own process leave gaps of 0.06
 
     profit_level: float = 4.6
     exchange_rate_effect: float = -1.428
@@ -180,4 +187,10 @@ class SunkCostEconomy(ExportEconomy):
         later = lattice.steps_from(lattice, new)
         steps = [(rate, *(later if year else first)) for year, rate in enumerate(rate_steps)]
         choices = probabilities(new, profit, gain).swapaxes(0, 1)
-        return carry(mass, start.profit(old, first_gap), steps, choices, profit)
+        before = start.profit(old, first_gap)
+        if world.capped:  # on the components, so that the experiment still moves the largest
+            logs = start.x1[:, None] + start.x2
+            ceiling = largest(logs, mass[1] * before)
+            before *= np.exp(np.minimum(ceiling - logs, 0))
+            profit *= np.exp(np.minimum(ceiling - lattice.x1[:, None] - lattice.x2, 0))
+        return carry(mass, before, steps, choices, profit)

@@ -116,3 +116,16 @@ def test_the_rates_nodes_carry_polynomials_exactly():
     weights = rule.transition(today, 0.8)
     assert weights @ rule.nodes**2 == pytest.approx(0.64 * today**2 + 0.36)
     assert weights @ rule.nodes**3 == pytest.approx(0.512 * today**3 + 3 * 0.36 * 0.8 * today)
+
+
+def test_exports_that_rest_on_plants_beyond_the_sample_are_left_out():
+    economy = ECONOMY.replace(sunk_cost=15_000, entry_shock_sd=4000)
+    frame = economy.simulate(plants=500, seed=2).frame
+    largest = frame.groupby("plant")["exports"].transform("max")
+    model = model_of(frame[largest < largest.quantile(0.97)])
+    result = model.fit(fixed=economy.params.drop("sunk_cost").to_dict(), misfit="warn", **KNOWN)
+    outcome = result.counterfactual(factors={"sunk_cost": 0.5}, draws=0)
+    blank = outcome.frame.isna()
+    assert list(blank.columns[blank.loc[10]]) == list(blank.filter(like="exports"))
+    assert "beyond_the_sample" in map(code_of, outcome.warnings)
+    assert result.counterfactual(depreciation=0.2, draws=0).frame.notna().all(axis=None)

@@ -11,11 +11,17 @@ import pandas as pd
 import scipy
 
 from firmext import checks
-from firmext.errors import Diagnostic, EstimationError, SpecificationError
+from firmext.errors import EstimationError, SpecificationError
 from firmext.estimation import mixture
 from firmext.kernels.memory import require_room
 from firmext.kernels.runtime import serial_blas
-from firmext.models.sunk_cost.counterfactual import ExportEconomy, World, autoregression, carry
+from firmext.models.sunk_cost.counterfactual import (
+    ExportEconomy,
+    World,
+    autoregression,
+    carry,
+    largest,
+)
 from firmext.models.sunk_cost.entry.bellman import ValueFunction, usual_points
 from firmext.models.sunk_cost.entry.problem import EFFECT, SCALES, Plant
 from firmext.models.sunk_cost.entry.solution import DEMAND, ExportEntrySolution, long_run_mass
@@ -28,9 +34,6 @@ ByType = float | tuple[float, ...]
 
 _SIZES = tuple(np.round(1.4 * scipy.special.ndtri((np.arange(15) + 0.5) / 15), 2).tolist())
 _AT_ONCE = 10_000  # plants whose expectations are taken together
-_LARGEST = 0.1  # the largest plants are those that sell this share of year 0's exports
-#: Two changes in exports agree within a third of the larger, or within this many points.
-_AGREEMENT, _NEGLIGIBLE = 1 / 3, 0.01
 
 
 class ExportEntryEconomy(ExportEconomy):
@@ -227,28 +230,6 @@ class ExportEntryEconomy(ExportEconomy):
         economy = self.replace(**plain)
         return economy.replace(**economy._by_type().changed(typed).fields) if typed else economy
 
-    def _supported(self, frame: pd.DataFrame, experiment: Any) -> tuple[pd.DataFrame, list[str]]:
-        """Lognormal demand carries some plants far above any in the sample, which says nothing of
-        them. So exports are given only in years when it hardly matters whether plants get there.
-        """
-        if self.initial_distribution is None:
-            return frame, []
-        free, capped = frame["exports"], self._paths(experiment, capped=True)[0]["exports"]
-        allowed = np.maximum(_AGREEMENT * np.maximum(abs(free), abs(capped)), _NEGLIGIBLE)
-        years = frame.index[abs(free - capped) > allowed]
-        if years.empty:
-            return frame, []
-        text = (
-            f"The change in exports is left out in {len(years)} of {len(frame) - 1} years, where "
-            f"it rests on plants larger than the sample's. In year {years[-1]} it is "
-            f"{free[years[-1]]:+.2g}% if plants grow as the model has it, and "
-            f"{capped[years[-1]]:+.2g}% if none outgrows the sample's largest. Participation, "
-            "entry and exit do not depend on that."
-        )
-        frame = frame.copy()
-        frame.loc[years, frame.columns.str.startswith("exports")] = np.nan
-        return frame, [Diagnostic("beyond_the_sample", text)]
-
     def _scaled(self, scale: float, keep: str) -> Self:
         variance = np.square(self.shock_sd) / (1 - np.square(self.persistence))
         level = self.profit_level + (1 - scale**2) * variance / 2 * (keep == "mean")
@@ -276,14 +257,7 @@ class ExportEntryEconomy(ExportEconomy):
         before = np.exp([logs + old.entry_year_effect, logs])
         mass = self._initial(kind, solved)
         if world.capped:  # on size and demand, so that the experiment still moves the largest
-            ceiling = _largest(logs, np.sum(mass[1:] * before, axis=0))
+            ceiling = largest(logs, np.sum(mass[1:] * before, axis=0))
             before *= np.exp(np.minimum(ceiling - logs, 0))
             exports *= np.exp(np.minimum(ceiling - np.add.outer(means, x), 0))
         return carry(mass, before, steps, choices, exports, math.exp(new.entry_year_effect))
-
-
-def _largest(logs: Floats, exports: Floats) -> float:
-    """Where the largest plants begin, given log exports at each node and the total sold there."""
-    order = np.argsort(logs, axis=None)
-    below = exports.ravel()[order].cumsum()
-    return float(logs.ravel()[order][np.searchsorted(below, (1 - _LARGEST) * below[-1])])
