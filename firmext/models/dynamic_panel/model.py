@@ -280,13 +280,15 @@ class DynamicPanel(Model):
             "wald": [name for name in equations.slopes if name not in options.fixed],
             "wald_time_effects": names[len(data.slopes) + equations.form.system :],
         }
+        nobs = int(np.count_nonzero(equations.used))
+        n_plants = int(np.logical_or.reduceat(equations.used, equations.plant_rows[:, 0]).sum())
+        plants, behind_tests = _plants_behind(data, estimate, n_plants), {}
         for label, group in groups.items():
             if places := [names.index(name) for name in group]:
                 covariance = inference.covariance.matrix[np.ix_(places, places)]
                 tests[label] = diagnostics.wald(estimate.values[places], covariance)
+                behind_tests[label] = plants[places].min()  # it would give a blank one away
 
-        nobs = int(np.count_nonzero(equations.used))
-        n_plants = int(np.logical_or.reduceat(equations.used, equations.plant_rows[:, 0]).sum())
         early = len(sample) + sum(sample.dropped.values()) - sum(data.faults.values()) - nobs
         method = _METHODS[options.method]
         return inference.result(
@@ -309,7 +311,8 @@ class DynamicPanel(Model):
             n_plants=n_plants,
             n_instruments=fit.n_instruments,
             rows=_rows(sample, fit, inference.weights),
-            plants=_plants_behind(data, estimate, n_plants),
+            plants=plants,
+            plants_behind={"tests": pd.Series(behind_tests, dtype=np.int64)},
         )
 
 

@@ -1,6 +1,6 @@
 """What a user should know about a fit: warnings, and notes that are no cause for alarm.
 
-None quotes an estimate, which the tables may have to withhold.
+They rest on the exporters. A result with too few of those may not leave: see ``sample_plants``.
 """
 
 from collections.abc import Iterator
@@ -113,7 +113,7 @@ def _sample_warnings(estimate: Estimate, sample: Sample) -> Iterator[str]:
 def _invalid_markups(estimate: Estimate) -> str:
     names = [HOME, *estimate.variables.roles.by_market(FOREIGN)]
     markups = estimate.by_kind["markups"]
-    low = " and ".join(name for name, each in zip(names, markups, strict=True) if each <= 1)
+    low = " and ".join(np.compress((markups <= 1) & [True, *estimate.low_abroad], names))
     fault = f"No elasticity of demand gives a markup of 1 or less, such as {low} here."
     if not low:
         fault = "The slope on the log home share is not positive, so no finite markup fits."

@@ -31,6 +31,8 @@ def report(
     tables = _tables(estimate, inference, sample.calendar.unit) | _search_tables(estimate)
     size, held = len(names), estimate.options.held(variables.roles)
     free = ~np.isin(names, held) & np.isfinite(estimate.values[:size])
+    # The warnings tell of the estimates, which rest on the exporters, and of any low markup abroad.
+    exporters = count_plants(variables.plant, amounts=estimate.weights * variables.exporting).item()
     return inference.result(
         ExporterResult,
         title="Exporter productivity",
@@ -40,6 +42,7 @@ def report(
         dropped=sample.dropped,
         warnings=[*diagnostics.warnings(estimate, sample, inference), *warnings],
         notes=list(diagnostics.notes(estimate)),
+        sample_plants=int(estimate.sellers[estimate.low_abroad].min(initial=exporters)),
         n_plants=sample.n_plants,
         n_exporting=int(variables.exporting.sum()),
         n_lagged=variables.now.size,
@@ -47,7 +50,7 @@ def report(
         n_failed_draws=inference.draws.n_failed if inference.draws else 0,
         premium_is_valid=estimate.valid,
         details=tables,
-        plants_behind=_plants_behind(estimate, tables),
+        plants_behind=_plants_behind(estimate, tables, exporters),
         **_by_row(estimate, sample),
     )
 
@@ -129,7 +132,7 @@ def _search_tables(estimate: Estimate) -> Tables:
     return found
 
 
-def _plants_behind(estimate: Estimate, tables: Tables) -> dict[str, Any]:
+def _plants_behind(estimate: Estimate, tables: Tables, exporters: int) -> dict[str, Any]:
     """A comparison rests on its smaller side, and everything else on the exporters."""
     variables, roles, size = estimate.variables, estimate.variables.roles, len(MEASURES)
 
@@ -137,7 +140,7 @@ def _plants_behind(estimate: Estimate, tables: Tables) -> dict[str, Any]:
         return count_plants(variables.plant, amounts=estimate.weights * chosen).item()
 
     sides = [min(count(each), count(1 - each)) for each in variables.status.values()]
-    sellers, exporters = list(map(count, variables.selling[1:])), count(variables.exporting)
+    sellers = estimate.sellers.tolist()
     behind: dict[str, Any] = dict.fromkeys(tables, exporters)
     behind["premium"] = sides[0]
 

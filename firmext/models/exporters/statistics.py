@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 
 from firmext.data import Sample, select
-from firmext.disclosure import count_plants
+from firmext.disclosure import MIN_PLANTS, count_plants
 from firmext.estimation.convergence import require_converged
 from firmext.estimation.weights import Weights
 from firmext.models.exporters.specification import MEASURES
 from firmext.models.exporters.steps import Estimator, Steps
 from firmext.models.exporters.variables import Variables, places, total_exports
-from firmext.records import Floats
+from firmext.records import Bools, Floats, Ints
 
 ByKind = dict[str, Floats]
 
@@ -91,9 +93,24 @@ class Estimate(Steps):
             self.measures[list(MEASURES).index(name)] = solution.productivity
         self.parts = self._parts()
         #: Whether some elasticity of demand gives each markup. A draw follows the whole sample.
-        self.valid: bool = whole.valid if whole else bool((self._markups(self.parts) > 1).all())
+        self.valid: bool = (
+            whole.valid
+            if whole
+            else bool(self._markups(self.parts)[0] > 1 and not self.low_abroad.any())
+        )
         self.by_kind = self.derived(self.parts)
         self.values = joined(self.by_kind)
+
+    @cached_property
+    def sellers(self) -> Ints:
+        """The plants behind each export market's markup."""
+        plant, selling = self.variables.plant, self.variables.selling[1:]
+        return np.concatenate([count_plants(plant, amounts=self.weights * x) for x in selling])
+
+    @property
+    def low_abroad(self) -> Bools:
+        """The markets whose markup is not above 1, but for a withheld one: this would tell."""
+        return ~(self._markups(self.parts)[1:] > 1) & (self.sellers >= MIN_PLANTS)
 
     def redrawn(self, weights: Weights, generator: np.random.Generator) -> Floats:
         """The values in one draw of the bootstrap."""

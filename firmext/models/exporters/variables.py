@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from firmext.data import Panel, Sample, select
+from firmext.disclosure import MIN_PLANTS, count_plants
 from firmext.errors import DataError, RowError
 from firmext.models.exporters.specification import Roles
 from firmext.models.production.monomials import Indices
@@ -241,6 +242,11 @@ def _require_identification(variables: Variables) -> None:
             f"None of {usable} has exports, and it is the export share that identifies the "
             "markups. Check the column, or widen the sample. For plants that sell only at home, "
             "ProductionFunction with demand= estimates a markup (Klette and Griliches 1996)."
+        )
+    if count_plants(variables.plant[variables.exporting > 0]).item() < MIN_PLANTS:
+        raise DataError(
+            f"Fewer than {MIN_PLANTS} plants export in {usable}, so every estimate would only "
+            "describe them. Widen the sample."
         )
     for name, sales in zip(roles.exports, variables.exports, strict=True):
         if not years.vary_within(sales / variables.revenue):

@@ -26,7 +26,7 @@ from firmext.models.production.averages import Averages, deviations, means, medi
 from firmext.models.production.fit import Fit
 from firmext.models.production.link import Fits, Link, Pooled
 from firmext.models.production.specification import Roles
-from firmext.models.production.variables import is_net_of_proxy
+from firmext.models.production.variables import falls_with_input, is_net_of_proxy
 from firmext.records import PLANT_DATA, Bools, Floats, Ints
 
 _AVERAGES = ["median", "sales_weighted", "cost_weighted"]
@@ -331,6 +331,14 @@ def _check_money(rows: _Rows, median: float, columns: dict[str, Any]) -> list[st
                 f"{name!r}, and not output alone. An elasticity of value added needs nominal value "
                 "added as the revenue, or markups come out too high."
             )
+    for name in (each for each in variables.inputs if each not in variables.roles.state):
+        output, input = rows.gathered(partial(_output_and, name))
+        if falls_with_input(output, input, np.log(rows.revenue), rows.sample, rows.cell):
+            raise DataError(
+                f"revenue={columns['revenue']!r} looks like value added: it falls against output "
+                f"when {name!r} rises. An elasticity of gross output needs nominal gross revenue, "
+                "or markups come out too low."
+            )
     shares = means(rows.cost / rows.revenue, rows.counts, rows.period, of_logs=True).values
     shares = shares[np.bincount(rows.period) >= _ENOUGH_FOR_A_SHARE]
     if not shares.size or np.ptp(shares) < np.log(_MOST_DRIFT):
@@ -340,6 +348,10 @@ def _check_money(rows: _Rows, median: float, columns: dict[str, Any]) -> list[st
         f"If only one of {both} is deflated, the trend is that of prices: give both as nominal."
     )
     return [Diagnostic("mixed_money", text)]
+
+
+def _output_and(input: str, fit: Fit) -> list[Floats]:
+    return [fit.variables.output, fit.variables.inputs[input]]
 
 
 def _premium(rows: _Rows, name: str) -> Averages:

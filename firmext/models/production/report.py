@@ -20,6 +20,7 @@ from firmext.models.production.link import plant_years
 from firmext.models.production.result import ProductionResult
 from firmext.models.production.second_stage import NLS, PERSISTENCE
 from firmext.models.production.specification import METHODS
+from firmext.models.production.variables import standing_out
 from firmext.records import Floats
 
 _ROUNDING = 1e-12
@@ -79,6 +80,7 @@ def report(fit: Fit, inference: Inference, warnings: list[str]) -> ProductionRes
     notes = list(diagnostics.notes(fit, draws is not None))
     if count := int(np.sum(free & (plants < MIN_PLANTS))):
         notes.append(f"Blank coefficients ({count:,}) rest on one or two plants, and are withheld.")
+    telling = [standing_out(each, sample.plant) for each in variables.pervasive.values()]
     test = (fit.instead_of or fit).timing
     chosen = {n: getattr(options, n) for n in ("method", "degree", "second_stage", "start")}
     result = inference.result(
@@ -86,6 +88,7 @@ def report(fit: Fit, inference: Inference, warnings: list[str]) -> ProductionRes
         title=f"Production function: {METHODS[options.method]}",
         names=names,
         plants=plants,
+        sample_plants=min([sample.n_plants, *telling]),
         covariance=covariance,
         draws=None if draws is None else np.where(unbounded, np.nan, draws),
         warnings=[*warnings, *diagnostics.warnings(fit, draws, r_squared)],

@@ -21,6 +21,9 @@ _BEYOND_ANY_LOG = 200
 _LARGE_FOR_A_LOG = 40
 _SKEWED = 3
 _ROUNDING = 1e-9
+#: Revenue is net of an input if its ratio to output falls with the input's: by this correlation,
+#: this elasticity and this many standard errors.
+_NET_CORRELATION, _NET_ELASTICITY, _NET_ERRORS = 1 / 3, 0.2, 5
 
 
 class Technology:
@@ -86,6 +89,11 @@ class Variables:
     def states_and_proxy(self) -> dict[str, Floats]:
         """All that the proxy's demand depends on, but productivity; and the proxy."""
         return {name: self.inputs[name] for name in self.roles.state} | self.proxy | self.shifters
+
+    @property
+    def pervasive(self) -> dict[str, Floats]:
+        """The demand term and the shifters, whose effects other tables and the warnings reveal."""
+        return {n: x for n, x in self.controls.items() if n == self.roles.demand} | self.shifters
 
     def within_years(self, weights: Floats) -> Self:
         """Each column less its year's mean, which no deflator moves. Yearly controls drop out."""
@@ -157,7 +165,7 @@ def read_data(panel: Panel, roles: Roles, options: Options) -> Data:
         )
     essential = variables.inputs | variables.proxy | variables.shifters
     _require_variation({roles.output: variables.output} | essential | variables.controls)
-    _require_many_plants(essential, sample.plant)
+    _require_many_plants(essential | variables.pervasive, sample.plant)
     return Data(sample, variables, warnings)
 
 
@@ -171,13 +179,13 @@ def plants_behind(family: dict[str, Floats], plant: Ints) -> dict[str, int]:
     Several columns are the dummies of one factor, and each rests on the base level too.
     """
     if len(family) < 2:
-        return {name: _standing_out(values, plant) for name, values in family.items()}
+        return {name: standing_out(values, plant) for name, values in family.items()}
     level = sum(number * values for number, values in enumerate(family.values(), 1))
     counts = count_plants(plant, level)
     return dict(zip(family, np.minimum(counts[1:], counts[0]).tolist(), strict=True))
 
 
-def _standing_out(values: Floats, plant: Ints) -> int:
+def standing_out(values: Floats, plant: Ints) -> int:
     middle = np.partition(values, values.size // 2)[values.size // 2]
     sums = np.bincount(plant, np.abs(values - middle))
     return int(count_plants(None, np.zeros(sums.size), sums)[0])
@@ -233,7 +241,7 @@ def _require_variation(columns: dict[str, Floats]) -> None:
 
 def _require_many_plants(columns: dict[str, Floats], plant: Ints) -> None:
     for name, values in columns.items():
-        if _standing_out(values, plant) < MIN_PLANTS:
+        if standing_out(values, plant) < MIN_PLANTS:
             raise DataError(
                 f"Nearly all the variation in {name!r} comes from one or two plants, so its effect "
                 "would only describe them. Leave it out, or widen the sample."
@@ -247,7 +255,8 @@ def _require_log_share(name: str, values: Floats) -> None:
         raise DataError(
             f"share={name!r} must be the log of the proxy's cost over revenue, but in most rows it "
             f"implies a share {'above one' if typical >= 1 else 'under 1%'}. {mend}The two "
-            "must be in the same money: both nominal, and in the same unit."
+            "must be in the same money: both nominal, and in the same unit. The revenue is gross, "
+            "and not value added."
         )
 
 
@@ -258,6 +267,30 @@ def _require_gross_output(sample: Sample, roles: Roles, share: str) -> None:
             f"{roles.output!r} looks like value added: the revenue in share={share!r} follows it "
             f"plus {roles.proxy!r}, and not it alone. Give gross output, or remove share=."
         )
+    if falls_with_input(sample[roles.output], proxy, proxy - sample[share], sample, sample.year):
+        raise DataError(
+            f"share={share!r} looks like a share of value added: the revenue in it falls against "
+            f"{roles.output!r} when {roles.proxy!r} rises. Divide the cost by gross revenue."
+        )
+
+
+def falls_with_input(
+    output: Floats, input: Floats, revenue: Floats, sample: Sample, year: Ints
+) -> bool:
+    """Whether a plant's revenue over output falls as its input over output rises: value added does.
+
+    All three are logs. Gross revenue over output is a price, which stays or rises. The input must
+    be a tenth of output or more, but less than all: if not, the two are hardly in one money.
+    """
+    if not 0.1 < math.exp(min(np.median(input - output), 0)) < 1:
+        return False
+    period, equal = pd.factorize(year)[0], np.ones(year.size)
+    price, use = revenue - output, input - output
+    for cell in (period, sample.plant, period):
+        price, use = deviations(price, equal, cell), deviations(use, equal, cell)
+    free = max(year.size - sample.n_plants - period.max(), 1)
+    least = max(_NET_CORRELATION, _NET_ERRORS / free**0.5) * np.sqrt((price @ price) * (use @ use))
+    return bool(-price @ use > max(least, _NET_ELASTICITY * use @ use) + _ROUNDING)
 
 
 def is_net_of_proxy(output: Floats, proxy: Floats, revenue: Floats, year: Ints) -> bool:

@@ -295,3 +295,11 @@ def test_a_withheld_coefficient_takes_its_covariances_with_it():
     result = model(frame, exogenous=["log(orders)", "rare"]).fit()
     assert result.cov["rare"].isna().all()
     assert result.cov.loc["rare"].isna().all()
+
+
+@pytest.mark.filterwarnings("ignore::firmext.FirmextWarning")
+def test_a_withheld_coefficient_takes_its_wald_test_with_it():
+    frame = simulate(200, 6).eval("rare = 1.0 * (plant < 3) * (year > 2003)")
+    tests = model(frame, exogenous=["log(orders)", "rare"]).fit().tests
+    assert tests.loc["wald"].isna().all()
+    assert tests.loc[["hansen", "wald_time_effects"]].notna().all(axis=None)

@@ -1,6 +1,5 @@
 """The result as a user meets it."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import firmext as fx
+from firmext.disclosure import disclose
 from firmext.estimation.weights import Weights
 from firmext.models.exporters.influence import Influence
 from tests.models.exporters.plants import COLUMNS, fit, said, simulate
@@ -213,25 +213,26 @@ def test_what_one_plants_weight_dominates_is_withheld(small):
     assert tables["status_premium"].isna().all(axis=None)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"fixed": {"returns_to_scale": 0.5}},
-        {"fixed": {"returns_to_scale": 3}},
-        {"markup_method": "iterate"},
-    ],
-    ids=str,
-)
-def test_no_warning_quotes_an_estimate_that_a_saved_file_withholds(small, tmp_path, options):
-    result = fit(small, **options)
-    fx.save(result, tmp_path / "result.fxr", min_plants=result.n_plants)
-    loaded = fx.load(tmp_path / "result.fxr")
-    assert loaded.params.isna().all()
-    assert all(
-        table.select_dtypes("number").isna().all(axis=None) for table in loaded.details.values()
-    )
-    assert loaded.warnings
-    assert not re.search(r"\d\.\d\d", " ".join(loaded.warnings))
+def test_a_withheld_markup_is_not_shown_to_be_under_one(with_two_apart):
+    frame = with_two_apart
+    frame[["wages", "materials_cost"]] *= 1 + 0.6 * frame[["rare"]].to_numpy()
+    found = fit(frame, {"exports": ["exports", "east"]})
+    assert disclose(found, 1).params["foreign_markup[east]"] < 1
+    assert found.premium_is_valid
+    assert not said(found, "[east]")
+
+
+def test_warnings_that_rest_on_few_exporters_do_not_leave(small, tmp_path):
+    frame = small.frame
+    exporters = frame.query("exports > 0")["plant"].value_counts().index
+    options = {"fixed": {"home_markup": 1.5, "returns_to_scale": 0.5}}
+    result = fit(frame[~frame["plant"].isin(exporters[8:])], **options)
+    assert said(result, "is negative")
+    fx.save(result, tmp_path / "result.fxr", min_plants=8)
+    with pytest.raises(fx.SpecificationError, match="rest on fewer than 9 plants"):
+        fx.save(result, tmp_path / "result.fxr", min_plants=9)
+    with pytest.raises(fx.DataError, match="Fewer than 3 plants export"):
+        fit(frame[~frame["plant"].isin(exporters[2:])], **options)
 
 
 @pytest.mark.parametrize(

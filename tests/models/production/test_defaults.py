@@ -225,3 +225,16 @@ def test_another_root_of_acf_is_no_gap_within_years(real_data, industry):
     inputs = {"free": "log_labour", "state": "log_capital", "proxy": "log_intermediates"}
     result = quietly(fx.ProductionFunction(panel, output="log(added)", **inputs).fit, method="acf")
     assert year_gap(result._fit) is None
+
+
+def test_a_demand_term_of_few_plants_does_not_leave_as_a_markup_or_a_warning(plants, tmp_path):
+    def fitted(count):
+        own = plants["plant"].isin(plants["plant"].value_counts().index[:count])
+        frame = plants.assign(orders=own * np.log(plants["industry_sales"]))
+        return quietly(model(frame, demand="orders").fit, method="lp")
+
+    with pytest.raises(fx.DataError, match="variation in 'orders' comes from one or two plants"):
+        fitted(2)
+    fx.save(result := fitted(5), tmp_path / "result.fxr", min_plants=5)
+    with pytest.raises(fx.SpecificationError, match="rest on fewer than 6 plants"):
+        fx.save(result, tmp_path / "result.fxr", min_plants=6)

@@ -220,6 +220,27 @@ def test_a_share_of_revenue_is_refused_with_value_added(price_sd):
         gross_model(frame, output="added").fit()
 
 
+@pytest.mark.parametrize("price_sd", [0, 0.3])
+def test_value_added_is_refused_as_the_revenue_of_gross_output(price_sd):
+    frame = gross_producers(0, plants=300, price_sd=price_sd).eval("share = share - 0.5")
+    frame = frame.assign(sales=np.exp(frame["output"]) * 1.2 ** frame["year"]).query("share < 0")
+    frame = frame.eval("added = sales * (1 - exp(share))").eval("wages = 0.2 * sales")
+    result, money = gross_model(frame).fit(), {"cost": "wages", "input": "labour"}
+    assert quietly(result.markups, panel=panel_of(frame), revenue="sales", **money).nobs == len(
+        frame
+    )
+    with pytest.raises(fx.DataError, match="revenue='added' looks like value added"):
+        result.markups(panel_of(frame), revenue="added", **money)
+
+
+def test_a_share_of_value_added_is_refused_with_gross_output():
+    frame = gross_producers(0, plants=300).eval("share = share - 0.5").query("share < 0")
+    frame["of_added"] = frame["share"] - np.log1p(-np.exp(frame["share"]))
+    assert frame["of_added"].median() < 0
+    with pytest.raises(fx.DataError, match="share='of_added' looks like a share of value added"):
+        gross_model(frame, share="of_added").fit()
+
+
 def test_output_in_physical_units_is_not_taken_for_value_added():
     """Prices differ far more than materials' share does, so revenue follows materials closely."""
     frame = gross_producers(0, plants=500)
