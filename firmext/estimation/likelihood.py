@@ -39,6 +39,7 @@ _MOST_GRIDS = 12
 _SCREENING = 1e-2  # the tolerance for comparing starts: a tenth of a standard error
 _SAME_OPTIMUM = 0.05  # in log-likelihood
 _NEARBY = 1.0  # likewise
+_LARGEST_CHANGE = 1e-3  # in a typical unit's log-likelihood, over the step that differences it
 
 
 class Likelihood:
@@ -92,6 +93,8 @@ class _Place:
 
 
 class _Surface:
+    _reach = 1e-4  # the longest step that differences the gradient
+
     def __init__(self, likelihood: Likelihood, axes: Coordinates, weights: Floats | None) -> None:
         self.likelihood, self.function = likelihood, likelihood.contributions
         self.axes, self.weights = axes, None if np.all(weights == 1) else weights
@@ -119,11 +122,17 @@ class _Surface:
 
     def _differences(self, point: Floats, logliks: Floats) -> Floats:
         scores = np.empty((logliks.size, point.size))
+        self._reach = 1e-4 * np.abs(point).max(initial=1)  # their rounding grows with the point
+        largest = _LARGEST_CHANGE * max(np.abs(logliks).mean() / 100, 1)
         for k, move in enumerate(np.diag(1e-5 * np.maximum(np.abs(point), 1))):
-            ends = np.clip([point + move, point - move], self.axes.lower, self.axes.upper)
-            up, down = (np.asarray(self.function(self.axes.values(end))) for end in ends)
-            with np.errstate(invalid="ignore"):
-                scores[:, k] = (up - down) / (ends[0, k] - ends[1, k])
+            for _ in range(4):  # a regressor in large units needs a shorter step
+                ends = np.clip([point + move, point - move], self.axes.lower, self.axes.upper)
+                up, down = (np.asarray(self.function(self.axes.values(end))) for end in ends)
+                with np.errstate(all="ignore"):
+                    scores[:, k] = (up - down) / (ends[0, k] - ends[1, k])
+                    if not (change := np.abs(up - down).mean()) > largest:
+                        break
+                move *= max(largest / change / 10, 1e-4)
         return scores
 
     def inside(self, place: _Place) -> Bools:
@@ -142,7 +151,7 @@ class _Surface:
         steps, changes = 1e-3 * np.linalg.inv(root), np.full(outer.shape, np.nan)
         for row, k in enumerate(np.flatnonzero(chosen)):
             length, move = np.abs(steps[row]).max(), np.zeros(chosen.size)
-            move[chosen] = steps[row] * np.clip(length, 1e-7, 1e-4) / length
+            move[chosen] = steps[row] * np.clip(length, 1e-7, self._reach) / length
             if place.point[k] + move[k] > self.axes.upper[k]:
                 move = -move
             moved = np.clip(place.point + move, self.axes.lower, self.axes.upper)

@@ -39,7 +39,7 @@ def simulated_likelihood(
         independent unit, such as a plant, under each draw: an array (units, draws). The draws are
         averaged in levels. An array (units,) is taken as exact. NaN means out of bounds.
     start : dict
-        Starting values by name. Their sizes set the scale of the search.
+        Starting values by name. A size above one sets the scale of the search in that parameter.
     draws : anything
         The random numbers, drawn once. They are passed to every call unchanged.
     fixed : dict

@@ -211,3 +211,19 @@ def test_errors_do_not_depend_on_a_regressors_origin():
         np.testing.assert_allclose(
             np.diag(far.covariance(kind))[1:], np.diag(near.covariance(kind))[1:], rtol=1e-3
         )
+
+
+@pytest.mark.parametrize(("unit", "origin"), [(1e5, 0), (1e6, 0), (4, 2000)])
+def test_differenced_scores_do_not_depend_on_a_regressors_unit(unit, origin):
+    regressors = X * [1, unit, 1] + [0, origin, 0]
+
+    def logliks(parameters, _):
+        index = regressors @ list(parameters.values())
+        with np.errstate(over="ignore"):
+            return COUNTS * index - np.exp(index)
+
+    start = {"a": 2 - 0.5 * origin / unit, "b": 0.5 / unit, "c": 0}
+    result = simulated_likelihood(logliks, start=start)
+    other = sm.Poisson(COUNTS, X).fit(disp=False, cov_type="HC0")
+    assert result.params["b"] * unit == pytest.approx(other.params[1], abs=0.01 * other.bse[1])
+    assert result.std_errors["b"] * unit == pytest.approx(other.bse[1], rel=0.01)
