@@ -15,6 +15,7 @@ import numpy as np
 import scipy
 
 from firmext.dynamic.states import Lagged
+from firmext.errors import EstimationError
 from firmext.estimation.covariance import Covariance, cluster_covariance, only_free
 from firmext.estimation.likelihood import COV_TYPES
 from firmext.estimation.model import Resampler
@@ -183,10 +184,15 @@ def _from_periods(found: ChoiceEstimate, scores: Floats, effect: Floats) -> Cova
     The shocks' covariance is the part of the periods' summed residuals that independent rows would
     not explain. The estimates respond to a shock as their influence covaries with its residuals.
     """
-    common = len(found.data.observed.grid.common)
-    period = np.unique(found.data.sample.year, return_inverse=True)[1] if common else None
-    if period is None or (left := period.max() - common) < 1:
+    if not (common := found.data.observed.grid.common):
         return None
+    period = np.unique(found.data.sample.year, return_inverse=True)[1]
+    if (left := period.max() - len(common)) < 1:
+        raise EstimationError(
+            f"All plants share {', '.join(common)}, so errors need choices in {len(common) + 2} "
+            f"periods or more, and these are in {period.max() + 1}. Add periods; or, if a period's "
+            "plants share no other shock, fit with cov_type='hessian' and no bootstrap."
+        )
     residuals = scipy.linalg.orth(_residuals(found), 1e-6)  # so their cross-products are I
     by_period = scipy.sparse.csr_array((np.ones(period.size), (period, np.arange(period.size))))
     sums, sizes = by_period @ residuals, by_period @ (residuals**2).mean(axis=1)

@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 
 from firmext import checks
+from firmext.data.sample import shared_values
 from firmext.disclosure import MIN_PLANTS, count_plants, outward
 from firmext.dynamic.grid import Grid
 from firmext.dynamic.states import AR1, Constant, Lagged, Markov, State
@@ -122,9 +123,7 @@ def marked_common(observed: Observed) -> dict[str, State]:
 
 def _has_one_path(name: str, observed: Observed) -> bool:
     year, values = observed.sample.year - observed.sample.year.min(), observed.now[name]
-    one = np.empty(year.max() + 1)
-    one[year] = values
-    return np.array_equal(one[year], values) and year.size > np.unique(year).size
+    return not shared_values(values, year)[1].any() and year.size > np.unique(year).size
 
 
 def _to_be_filled(name: str, state: Markov, observed: Observed) -> Floats:

@@ -261,7 +261,9 @@ def test_a_state_that_all_plants_share_gets_the_error_of_one_series():
     rate = dynamic.AR1(persistence=0.6, sd=0.3, common=True)
     economy = exporters(states={"omega": rate, "exported": dynamic.Lagged("export")})
     unsaid = exporters(states={**economy.states, "omega": dynamic.AR1(persistence=0.6, sd=0.3)})
-    result = fx.DynamicModel(economy.simulate(200, 30), unsaid).fit()
+    panel = economy.simulate(200, 30)
+    rounding = 1 + 1e-15 * (np.arange(len(panel)) % 7)  # as in a ratio of each plant's own values
+    result = fx.DynamicModel(panel.assign(omega=panel.frame["omega"] * rounding), unsaid).fit()
     assert result.economy.states["omega"].common
     assert result.std_errors["omega.persistence"] > 0.1
     assert near_the_truth(result, economy)
@@ -270,7 +272,7 @@ def test_a_state_that_all_plants_share_gets_the_error_of_one_series():
 TYPES = {"a[type=1]": -1, "a[type=2]": 0.5, "type_share[type=2]": 0.5}
 
 
-def with_unseen_yearly_shocks(parameters, sd=0.4, seed=0):
+def with_unseen_yearly_shocks(parameters, sd=0.4, seed=0, years=15):
     common = {"persistence": 0.5, "sd": 0.4, "common": True}
     seen = {"rate": dynamic.AR1(**common), "exported": dynamic.Lagged("export")}
     economy = fx.DynamicEconomy(
@@ -282,7 +284,7 @@ def with_unseen_yearly_shocks(parameters, sd=0.4, seed=0):
     )
     states = seen | {"unseen": dynamic.AR1(**common | {"persistence": 0, "sd": sd})}
     truth = economy.replace(states=states, payoff=f"{economy.payoff} + export * unseen")
-    return fx.DynamicModel(truth.simulate(400, 15, seed=seed), economy)
+    return fx.DynamicModel(truth.simulate(400, years, seed=seed), economy)
 
 
 def test_with_types_too_the_errors_allow_for_shocks_common_to_a_year():
@@ -332,6 +334,14 @@ def test_a_model_of_arrays_finds_the_state_that_plants_share():
         lower, upper = result.conf_int().loc["b"]
         covered.append(lower < 0.5 < upper)
     assert np.mean(covered) > 0.85  # about 0.92, and 0.7 with no allowance for the years
+
+
+def test_too_few_periods_to_show_their_common_shocks_give_no_errors():
+    model = with_unseen_yearly_shocks({"a": -0.3}, years=2)
+    for bootstrap in (None, 2):
+        with pytest.raises(fx.EstimationError, match="errors need choices in 3 periods"):
+            model.fit(laws="declared", bootstrap=bootstrap)
+    assert model.fit(laws="declared", cov_type="hessian").std_errors.notna().all()
 
 
 def test_plants_that_exit_are_fitted_and_entrants_start_where_the_datas_do():
