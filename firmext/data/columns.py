@@ -8,7 +8,7 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import partial
 
@@ -37,6 +37,8 @@ class Column:
     faults: dict[str, Bools]
     #: For a factor, the name of each level's dummy. The values are then positions in this list.
     levels: tuple[str, ...] = ()
+    #: The faults of values that are there but unusable, each with the name of its column.
+    invalid: dict[str, str] = field(default_factory=dict)
 
 
 def listed(argument: str, names: str | Sequence[str]) -> tuple[str, ...]:
@@ -166,19 +168,22 @@ def evaluate(
             f"quantity is needed: write {name!r}."
         )
     match = None if find(frame, argument) else _LOG.fullmatch(argument)
-    parts, faults = [], dict[str, Bools]()
+    parts, faults, invalid = [], dict[str, Bools](), dict[str, str]()
     for name in operands(frame, argument):
         place = partial(locate, name) if locate else partial(describe_row, frame, [])
         values = numbers(frame, name, place)
         usable = np.isfinite(values) & (values > 0) if match else np.isfinite(values)
         if not usable.all():
-            faults |= missing(frame, name, np.isnan(values))
-            faults[f"{name} is infinite"] = np.isinf(values)
-            faults[f"{name} is not positive"] = np.isfinite(values) & ~usable
+            present = {
+                f"{name} is infinite": np.isinf(values),
+                f"{name} is not positive": np.isfinite(values) & ~usable,
+            }
+            faults |= missing(frame, name, np.isnan(values)) | present
+            invalid |= dict.fromkeys(present, name)
             values = np.where(usable, values, np.nan)
         parts.append(np.log(values) if match else values)
     values = parts[0] - parts[1] if len(parts) == 2 else parts[0]
-    return Column(-values if match and match[1] else values, faults)
+    return Column(-values if match and match[1] else values, faults, invalid=invalid)
 
 
 def missing(frame: pd.DataFrame, name: str, absent: Bools) -> dict[str, Bools]:

@@ -51,9 +51,10 @@ class Layout:
     def matrix(self, argument: str) -> Floats:
         """A column argument, NaN where missing. Values that are there but unusable are refused."""
         if np.isnan(self.sample[argument]).any():
-            for reason, faulty in self.panel._column(argument).faults.items():
-                if faulty.any() and not reason.endswith(" is missing"):
-                    row = self.panel._locate(reason.rpartition(" is ")[0], int(faulty.argmax()))
+            column = self.panel._column(argument)
+            for reason, name in column.invalid.items():
+                if (faulty := column.faults[reason]).any():
+                    row = self.panel._locate(name, int(faulty.argmax()))
                     raise RowError(
                         f"{argument} cannot be computed: {reason} at {row} (such rows in all: "
                         f"{faulty.sum():,}). Mend the value, or leave out that industry or those "

@@ -71,6 +71,17 @@ def test_productivity_refuses_bad_rows(frame):
         fx.IndustryProductivity(panel, output="y", hours="x")
 
 
+def test_a_labelled_non_response_is_missing_like_an_empty_cell(frame, tmp_path):
+    labels = {"y": {-99: "Refused"}}
+    changed(frame, 0, y=-99).to_stata(tmp_path / "a.dta", value_labels=labels, write_index=False)
+    panel = fx.read_panel(tmp_path / "a.dta", entity=["country", "industry"], time="year")
+    labelled, empty = (
+        fx.IndustryProductivity(each, output="y", inputs={"x": "cost"}).fit(method="ols")
+        for each in (panel, designs.panel_of(changed(frame, 0, y=np.nan)))
+    )
+    np.testing.assert_allclose(labelled.params, empty.params)
+
+
 def test_productivity_warns_of_odd_columns(frame):
     model = designs.productivity(changed(frame, 2, other=-0.1), inputs={"x": "cost", "u": "other"})
     with pytest.warns(fx.FirmextWarning, match="other is negative for industry i00 of A in 2002"):
