@@ -108,7 +108,8 @@ class SunkCostEconomy(ExportEconomy):
 
         With a ``horizon``, plants look only that many years ahead, as in the paper.
         """
-        horizon = None if horizon is None else checks.whole("horizon", horizon, least=0)
+        if horizon is not None:
+            horizon = checks.whole("horizon", horizon, least=0, most=checks.LIMITS["years"])
         plan, tol = self._plan(), checks.positive("tol", tol)
         with serial_blas:
             solved = [solve_bellman(s, plan, tol, horizon=horizon) for s in self._types()]

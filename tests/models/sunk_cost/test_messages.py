@@ -89,6 +89,7 @@ def test_bad_options(columns, options, message):
         (lambda: ECONOMY.simulate(exchange_rate=[1, 2]), "each of 10 years"),
         (lambda: ECONOMY.counterfactual(depreciation=20), "below 1"),
         (lambda: ECONOMY.counterfactual({"sunk_costs": 1}), "Did you mean 'sunk_cost'"),
+        (lambda: ECONOMY.solve(horizon=1001), "past the limit"),
         (lambda: ECONOMY.solve().at([1, 2], [1, 2, 3]), "one shape"),
         (lambda: ECONOMY.solve().at(plant_type=1), "number of types"),
         (
