@@ -12,6 +12,8 @@ from firmext.errors import EstimationError, SpecificationError
 from firmext.estimation.display import Statistic
 from firmext.estimation.result import Result
 
+_GRID_NOISE = 0.1  # in the statistic: two fits of a model may end on different grids
+
 
 class LikelihoodResult(Result):
     """The result of maximising a likelihood.
@@ -53,7 +55,7 @@ class LikelihoodResult(Result):
         if not (self.converged and restricted.converged):
             raise EstimationError("A likelihood ratio needs two fits that converged.")
         statistic, df = 2 * (self.loglik - restricted.loglik), len(more) - len(held)
-        if statistic < -1e-3:
+        if statistic < -_GRID_NOISE:
             raise EstimationError(
                 "The restricted fit has the higher likelihood, so this one is not at the maximum. "
                 "Fit it again with start=restricted.params."

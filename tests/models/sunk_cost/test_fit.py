@@ -240,3 +240,10 @@ def test_colombian_plants(real_data):
     assert (result.converged, result.entries, result.exits) == (True, 110, 86)
     assert result.choice_loglik > result.constant_rates_loglik
     assert any("correlation with the year" in text for text in result.warnings)
+
+
+def test_a_likelihood_ratio_allows_for_fits_that_end_on_different_nodes():
+    model = model_of(ECONOMY.simulate(plants=800, years=8).frame)
+    free = model.fit()
+    held = model.fit(fixed={"sunk_cost": free.params["sunk_cost"]})
+    assert free.likelihood_ratio(held)["p"] > 0.8
