@@ -13,6 +13,7 @@ from firmext.dynamic.discretise import cell_masses, stickiness
 from firmext.dynamic.transition import Transition
 from firmext.errors import SpecificationError
 from firmext.kernels.axis import Axis, EvenAxis
+from firmext.kernels.memory import require_room
 from firmext.records import Floats
 
 STATES = ("productivity", "demand per plant", "the exchange rate")
@@ -24,6 +25,7 @@ Bounds = tuple[tuple[float, float], ...]
 
 _NODES = 15  # Gauss-Hermite points
 _MOST_STATES = checks.LIMITS["grid"]
+_DOUBLES_A_STATE = 150  # at the peak of a fit
 
 
 def grid_shape(grid: int | Sequence[int]) -> tuple[int, ...]:
@@ -47,6 +49,7 @@ class Grid:
         self, shape: tuple[int, ...], bounds: Bounds, discretisation: str, interpolation: str
     ) -> None:
         self.shape, self.size = shape, math.prod(shape)
+        require_room(f"A grid of {self.size:,} states", _DOUBLES_A_STATE * self.size)
         self.bounds = bounds
         self._tauchen = discretisation == "tauchen"
         self.linear = linear = interpolation == "linear"

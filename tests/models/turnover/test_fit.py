@@ -7,6 +7,7 @@ import pytest
 import firmext as fx
 from benchmarks.designs import turnover as designs
 from firmext.disclosure import outward
+from firmext.kernels import memory
 
 TRUTH = fx.TurnoverEconomy()
 
@@ -252,3 +253,9 @@ def test_one_fit_an_industry(fit, result, panel):
 def test_bad_options_are_refused(fit, panel, options, message):
     with pytest.raises(fx.FirmextError, match=message):
         fit(panel, **options)
+
+
+def test_a_grid_that_would_exhaust_the_memory_is_refused(fit, panel, monkeypatch):
+    monkeypatch.setattr(memory, "_memory_limit", lambda: (5e7, "this machine"))
+    with pytest.raises(fx.SpecificationError, match="64,000 states would need"):
+        fit(panel, grid=40)
