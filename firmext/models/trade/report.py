@@ -19,10 +19,8 @@ from firmext.models.trade.histories import ENTRANT, Dynamics, Plants
 from firmext.models.trade.observed import EXPORTS, IMPORTS, Observed, TradeData
 from firmext.records import Bools, Floats, Ints
 
-_GROWTH = "autocorrelation of revenue growth"
 _DOING = ("do not trade", "only export", "only import", "do both")
 _PLANTS = 1_500  # in a copy of the panel, at most
-_FEW = 30  # plants, under which a correlation says too little to quote
 _COPIES = (20, 100)
 _SIMULATED = 40_000  # plants in all copies together, within those limits
 
@@ -71,15 +69,6 @@ class Report:
         self._check = misfit.FitCheck(_gaps(data, weights, copies, copies.firsts[::size]), advice)
         self._add("fit_check", self._check.table, self._check.plants_behind)
         return copies, productivity
-
-    @property
-    def growth_reversal(self) -> float | None:
-        """The data's autocorrelation of revenue growth, if it is clearly below the model's."""
-        table, plants = self.tables["fit_check"], self._check.plants_behind
-        if _GROWTH not in table.index or plants["data"][_GROWTH] < _FEW:
-            return None
-        data, model, error = table.loc[_GROWTH, ["data", "model", "std_error"]]
-        return round(float(data), 2) if model - data > max(2.5 * error, 0.05) else None
 
     def beside_the_data(self, model: Mapping[str, pd.DataFrame]) -> None:
         """Interleave the model's tables "transitions" and "by_status" with the data's."""

@@ -51,6 +51,13 @@ class Setting:
     import_gain: float
     statuses: tuple[int, ...] = ALL_STATUSES
     shift: float = 0.0  #: of log demand
+    passing_share: float = 0.0  #: of the variance of growth in the data, which no plant expects
+
+    def as_seen(self, theta: Floats) -> Floats:
+        """The parameters of the data's law of sales, whose shock is wider by the passing noise."""
+        seen = theta.copy()
+        seen[AT["productivity_sd"]] -= math.log1p(-self.passing_share) / 2
+        return seen
 
 
 def checked_span(name: str, span: Any) -> tuple[float, float]:
@@ -205,8 +212,7 @@ class Problem:
     @cached_property
     def exits(self) -> Floats:
         """The probability of being gone next year, by this year's status."""
-        leave = scipy.special.ndtr(-self.year.index[:ENTRANT, STAY].T)
-        return (1 - self.alive) + self.alive * self.forecast.matrix @ leave
+        return self._exits(self.forecast)
 
     @cached_property
     def arriving(self) -> Floats:
@@ -243,11 +249,15 @@ class Problem:
         stay_index = year.index[:, STAY].T
         stay = scipy.special.ndtr(stay_index)
         stay_jacobian = _density(stay_index)[:, :, None] * index[:, STAY::4]
-        survives = matrix @ stay[:, :ENTRANT] + _TINY
-        survival = _times(matrix, stay_jacobian[:, :ENTRANT])
-        survival[:, :, _LAW] += np.moveaxis(by_law @ stay[:, :ENTRANT], 0, -1)
+        seen, seen_by_law, nodes = self.forecast, by_law, self.setting.nodes
+        if self.setting.passing_share:  # so that a row's exit and its next sales add up to one
+            seen = Forecast(self.setting.as_seen(self.theta), nodes, nodes)
+            seen_by_law = seen.derivatives()
+        exits, survives = self._exits(seen), seen.matrix @ stay[:, :ENTRANT] + _TINY
+        survival = _times(seen.matrix, stay_jacobian[:, :ENTRANT])
+        survival[:, :, _LAW] += np.moveaxis(seen_by_law @ stay[:, :ENTRANT], 0, -1)
         survival[:, :, _DEATH] -= survives / alive
-        survival *= (-1 / (self.exits * survives))[:, :, None]
+        survival *= (-1 / (exits * survives))[:, :, None]
 
         shares, by_entry = self.candidates
         entry = shares @ stay_jacobian[:, ENTRANT]
@@ -266,7 +276,7 @@ class Problem:
         return value, {
             "log_entry": np.append(math.log(alive * staying), entry / staying),
             "index": (year.index.reshape(-1, len(matrix)), index),
-            "exit_odds": (np.log(self.exits / (alive * survives)).T, survival),
+            "exit_odds": (np.log(exits / (alive * survives)).T, survival),
             "density": (np.log(plants).T, flows / plants[:, :, None]),
         }
 
@@ -284,6 +294,10 @@ class Problem:
         profit = self.sales(productivity) * np.exp(setting.import_gain * IMPORTS)
         allowed = 1 in setting.statuses, 2 in setting.statuses
         return Year(self.theta, means, _FLOOR * profit[:, 0], *allowed), profit
+
+    def _exits(self, forecast: Forecast) -> Floats:
+        leave = scipy.special.ndtr(-self.year.index[:ENTRANT, STAY].T)
+        return (1 - self.alive) + self.alive * forecast.matrix @ leave
 
     def _factors(self, moves: Floats) -> Factors:
         return Factors(self._band, moves[:, :ENTRANT], self.forecast.reach)

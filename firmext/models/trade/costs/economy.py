@@ -57,18 +57,6 @@ def _rate(name: str, value: object) -> float:
     return number
 
 
-def passing_noise(autocorrelation: float | None) -> list[str]:
-    """What it means for welfare if the data's growth reverses more than the model's."""
-    if autocorrelation is None:
-        return []
-    return [
-        f"Revenue growth has an autocorrelation of {autocorrelation:.2f} in the data and about 0 "
-        "in the model, which takes passing noise in sales as lasting. That can overstate the "
-        "gains from trade, and bands do not allow for it: -0.23 did so by about a fifth in one "
-        "simulated industry, though -0.27 did not in another."
-    ]
-
-
 class _Experiment(TradeExperiment):
     changes: dict[str, float] = checked(_changes)
     factors: dict[str, float] = checked(_changes)
@@ -105,12 +93,9 @@ class TradeCostsCounterfactual(ImportExportCounterfactual):
         (2012), from the data's trade shares and the model's change in them.
     import_gain : float
         The assumed gain from importing, which the bands take as exact.
-    growth_autocorrelation : float or None
-        As in the economy.
     """
 
     import_gain: float
-    growth_autocorrelation: float | None = None
 
     _basis = "The gain from importing is assumed, and the bands take it as exact."
 
@@ -120,7 +105,7 @@ class TradeCostsCounterfactual(ImportExportCounterfactual):
         acr = row["acr"] * row.get("real_income", row["welfare"]) / (row["welfare"] or math.nan)
         shares = f" Trade shares alone (ACR) give {acr:+.2g}." if math.isfinite(acr) else ""
         gain = f"It assumes that importing adds {self.import_gain:.2g} to log profit."
-        return " ".join([answer + shares, gain, *passing_noise(self.growth_autocorrelation)])
+        return f"{answer}{shares} {gain}"
 
 
 class TradeCostsEconomy(TradeEconomy):
@@ -176,9 +161,6 @@ class TradeCostsEconomy(TradeEconomy):
         By default, enough for the narrowest normal.
     caveats : tuple of str
         The warnings of a fit that ended badly, which every counterfactual repeats.
-    growth_autocorrelation : float, optional
-        Of revenue growth in the data, where a fit found it clearly below the model's. It changes no
-        number, and every counterfactual says what it implies.
 
     References
     ----------
@@ -224,7 +206,6 @@ class TradeCostsEconomy(TradeEconomy):
     span: Sequence[float] = (-4.5, 5.5)
     nodes: int | None = None
     caveats: tuple[str, ...] = ()
-    growth_autocorrelation: float | None = None
 
     Experiment, _experiments, _idle = _Experiment, BANS, IDLE
 
@@ -410,8 +391,4 @@ class TradeCostsEconomy(TradeEconomy):
         return {"acr": float((np.log1p(new) - np.log1p(old)) @ [1, share])}
 
     def _outcome(self, **fields: Any) -> TradeCostsCounterfactual:
-        return TradeCostsCounterfactual(
-            **fields,
-            import_gain=self.import_gain,
-            growth_autocorrelation=self.growth_autocorrelation,
-        )
+        return TradeCostsCounterfactual(**fields, import_gain=self.import_gain)

@@ -8,10 +8,14 @@ A row's factor is
 times the density of the export ratio, for an exporter; and times the probability of exit, or of
 survival, where the next row is not seen but the plant's fate is. Any other row is taken as given.
 A first row says something of the plant's type all the same, through the initial conditions.
+
+Where sales have passing noise, plants expect only the lasting shock, while next year's z, and exit,
+follow that shock widened to the variance of growth. It is then a quasi-likelihood.
 """
 
 from __future__ import annotations
 
+import copy
 import math
 from collections import deque
 from collections.abc import Sequence
@@ -24,9 +28,12 @@ import scipy
 
 from firmext import checks
 from firmext.errors import EstimationError, RowError, SpecificationError
+from firmext.estimation.covariance import Covariance
 from firmext.estimation.likelihood import COV_TYPES, Likelihood, MaximumEstimate
-from firmext.estimation.mixture import TypedMaximum, TypeOptions
+from firmext.estimation.mixture import Mixture, TypedMaximum, TypeOptions
 from firmext.estimation.options import checked, optional
+from firmext.estimation.two_step import EarlierStep, two_step
+from firmext.estimation.weights import Weights
 from firmext.models.trade._kernels import CostRows
 from firmext.models.trade.costs.bellman import (
     MOST_NODES,
@@ -40,6 +47,7 @@ from firmext.models.trade.costs.bellman import (
     nodes_for,
 )
 from firmext.models.trade.costs.industry import HEADROOM
+from firmext.models.trade.costs.noise import MOST_PASSING
 from firmext.models.trade.costs.parameters import (
     AT,
     IDLE,
@@ -63,12 +71,14 @@ _NEEDS = {
     "shares": ("export_ratio_sd", "export_shock_scale"),
 }
 _STEP = 0.25  # the span's ends are rounded outward to this, so that they show no plant's sales
+_NUDGE = 1e-5  # of the passing share
 _ACTIVE = ~np.isin(NAMES, IDLE)
 
 
 class TradeCostsOptions(TypeOptions):
     discount: float = checked(lambda _, value: checks.discount_factor(value))
     import_gain: float | None = optional(checks.positive)
+    passing_share: float | None = optional(checks.finite)
     starts: int = optional(checks.whole, most=1_000)
     typical_sales: float | None = optional(checks.positive)
     span: tuple[float, float] | None = optional(checked_span)
@@ -76,6 +86,8 @@ class TradeCostsOptions(TypeOptions):
     cov_type: str = checked(checks.one_of, COV_TYPES)
 
     def _check(self) -> None:
+        if not 0 <= (share := self.passing_share or 0) <= MOST_PASSING:
+            raise SpecificationError(f"passing_share is from 0 to {MOST_PASSING}; got {share:g}.")
         for name in self.varying or ():
             checks.one_of("varying", name, NAMES)
         for argument, values in {"fixed": self.fixed, "start": self.start}.items():
@@ -132,11 +144,14 @@ class CostsLikelihood(Likelihood):
     adapts: bool  #: whether the grid may be refined
     discount: float
     import_gain: float
+    passing_share: float = 0.0  #: of the variance of growth
 
     def __post_init__(self) -> None:
         self.parameters = in_money(self.typical_sales)
         nodes = cell_midpoints(self.span, self.nodes)
-        self.setting = Setting(nodes, self.discount, self.import_gain)
+        self.setting = Setting(
+            nodes, self.discount, self.import_gain, passing_share=self.passing_share
+        )
         self._solved: deque[Problem] = deque(maxlen=4)
         self._last: tuple[bytes, tuple[Pair, Pair]] | None = None
 
@@ -170,7 +185,8 @@ class CostsLikelihood(Likelihood):
             height = math.lgamma(half + 0.5) - math.lgamma(half) - math.log(2 * math.pi * half) / 2
             with np.errstate(all="ignore"):  # a search may try any values, and checks what it gets
                 tables = self._solve(theta).derivatives[1]
-            found = self._rows.evaluate(theta, units, (height, tilt), self.setting.nodes, **tables)
+            seen = self.setting.as_seen(theta)
+            found = self._rows.evaluate(seen, units, (height, tilt), self.setting.nodes, **tables)
             self._last = values.tobytes(), found
         return self._last[1]
 
@@ -200,7 +216,40 @@ class CostsLikelihood(Likelihood):
         return CostRows(observed.n_plants, *kinds, (observed.plant[rows], exporting))
 
 
+def of_one_type(likelihood: Likelihood) -> CostsLikelihood:
+    one = likelihood.likelihood if isinstance(likelihood, Mixture) else likelihood
+    assert isinstance(one, CostsLikelihood)
+    return one
+
+
+def with_noise(likelihood: Likelihood, passing_share: float) -> Likelihood:
+    """A copy, with no memory of its solves."""
+    one = replace(of_one_type(likelihood), passing_share=passing_share)
+    if not isinstance(likelihood, Mixture):
+        return one
+    mixture = copy.copy(likelihood)
+    mixture.likelihood = one
+    return mixture
+
+
 @dataclass(frozen=True)
 class CostsFit(MaximumEstimate):
     types: TypedMaximum
     shares: dict[str, Any]  #: the economy's fields that come from the data's totals
+    noise: Floats | None  #: what each plant adds to the passing share, if that was estimated
+
+    def errors(self, kind: str, weights: Weights) -> Covariance:
+        """They carry the error of the passing share."""
+        maximum = self.maximum
+        if self.noise is None:
+            return maximum.errors(kind, weights)
+        share = of_one_type(maximum.likelihood).passing_share
+        moved = with_noise(maximum.likelihood, share + _NUDGE)
+        after, before = (x.contributions(self.values)[1] for x in (moved, maximum.likelihood))
+        tilt = weights.by_plant @ (after - before) / _NUDGE
+        response = np.nan_to_num(maximum.covariance("hessian")) @ tilt
+        step = [EarlierStep(response[:, None], self.noise[:, None])]
+        if kind != "sandwich":
+            return two_step(maximum.errors(kind, weights), step)
+        own = maximum.influence() * weights.by_plant[:, None]
+        return weights.clustered(two_step(own, step, weights.covariance).matrix, kind)

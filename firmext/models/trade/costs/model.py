@@ -1,6 +1,5 @@
 """``TradeCosts``: importing, exporting and exit, in a form that fits real plants."""
 
-import copy
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
@@ -23,7 +22,10 @@ from firmext.models.trade.costs.likelihood import (
     CostsFit,
     CostsLikelihood,
     TradeCostsOptions,
+    of_one_type,
+    with_noise,
 )
+from firmext.models.trade.costs.noise import clear_share, measured_share
 from firmext.models.trade.costs.parameters import NAMES, VARYING
 from firmext.models.trade.costs.result import TradeCostsResult, build_result
 from firmext.models.trade.observed import TradeData
@@ -106,6 +108,7 @@ class TradeCosts(TradeModel):
         *,
         discount: float = 0.96,
         import_gain: float | None = None,
+        passing_share: float | None = None,
         types: int = 2,
         varying: Sequence[str] | None = None,
         starts: int | None = None,
@@ -135,6 +138,9 @@ class TradeCosts(TradeModel):
         import_gain : float
             What importing adds to log profit. The likelihood says almost nothing of it. By default
             it is -(materials / sales) log(1 - imports / materials), in totals over importers.
+        passing_share : float
+            The share of the variance of sales growth that is passing noise. By default it is -2
+            times growth's autocorrelation where that is clearly negative, and otherwise 0.
         types : int
             Hidden types of plant. The table ``types`` compares fewer, by BIC.
         varying : list of str
@@ -175,8 +181,12 @@ class TradeCosts(TradeModel):
     def _estimate(cls, data: Any, options: Any, weights: Weights, start: Any = None) -> Any:
         """A bootstrap draw starts from the whole sample's fit, and stops at 1% of an error."""
         if start:
+            whole = start.maximum.likelihood
+            share = of_one_type(whole).passing_share
+            if start.noise is not None:
+                share = measured_share(data.observed, weights)[0]
             drawn = maximise(
-                copy.deepcopy(start.maximum.likelihood),
+                with_noise(whole, share),
                 fixed=options.fixed,
                 start=start.maximum.by_name(),
                 weights=weights.by_plant,
@@ -185,6 +195,9 @@ class TradeCosts(TradeModel):
             )
             return MaximumEstimate(drawn)
         shares = _trade_shares(data.data, options)
+        passing, noise = options.passing_share, None
+        if passing is None:
+            passing, noise = clear_share(data.observed, weights)
         likelihood = CostsLikelihood(
             data.observed,
             typical_sales=data.typical_sales,
@@ -193,6 +206,7 @@ class TradeCosts(TradeModel):
             adapts=options.nodes is None,
             discount=options.discount,
             import_gain=shares["import_gain"],
+            passing_share=passing,
         )
         found = maximise_types(
             likelihood,
@@ -203,7 +217,7 @@ class TradeCosts(TradeModel):
             splits=[dict(zip((*VARYING, "type_share"), each, strict=True)) for each in _SPLITS],
             enough=None if options.starts else _FEWEST_STARTS,
         )
-        return CostsFit(found.maximum, found, shares)
+        return CostsFit(found.maximum, found, shares, noise)
 
     @classmethod
     def _fit_simulated(cls, economy: Any, panel: Panel, simulated: Any, options: Any) -> Any:

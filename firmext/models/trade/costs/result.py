@@ -12,18 +12,18 @@ from firmext.errors import Diagnostic
 from firmext.estimation.covariance import Covariance
 from firmext.estimation.display import Statistic, stated
 from firmext.estimation.likelihood import Maximum
-from firmext.estimation.mixture import Mixture, by_plant_and_type
+from firmext.estimation.mixture import by_plant_and_type
 from firmext.estimation.model import Inference
 from firmext.estimation.two_step import derived_in_logs
 from firmext.kernels.runtime import serial_blas
 from firmext.models.trade.common import TradeResult
-from firmext.models.trade.costs.economy import TradeCostsEconomy, passing_noise
+from firmext.models.trade.costs.economy import TradeCostsEconomy
 from firmext.models.trade.costs.industry import CostsIndustry
 from firmext.models.trade.costs.likelihood import (
     CostsData,
     CostsFit,
-    CostsLikelihood,
     TradeCostsOptions,
+    of_one_type,
 )
 from firmext.models.trade.costs.parameters import IDLE, untyped
 from firmext.models.trade.observed import Observed
@@ -79,9 +79,12 @@ class TradeCostsResult(TradeResult):
     description : TradeDescription
     import_gain : float
         The assumed gain in log profit from importing.
+    passing_share : float
+        The share of the variance of sales growth that was taken as passing noise. The economy has
+        only the rest.
     productivity : Series
         The log of sales over typical sales, net of the trend and of exporting, on the index of the
-        user's frame.
+        user's frame. It includes any passing noise.
     type_probabilities : DataFrame
         By plant and type, given the plant's whole history.
     at_bound, barely_identified : tuple of str
@@ -97,6 +100,7 @@ class TradeCostsResult(TradeResult):
     """
 
     economy: TradeCostsEconomy
+    passing_share: float = 0.0
     productivity: pd.Series | None = field(default=None, metadata=PLANT_DATA)
     type_probabilities: pd.DataFrame | None = field(default=None, metadata=PLANT_DATA)
 
@@ -138,6 +142,7 @@ class TradeCostsResult(TradeResult):
         economy = self.economy
         return super()._statistics() | {
             "Gain from importing": Statistic(self.import_gain, "{:.3f} in log profit, assumed"),
+            "Passing noise": Statistic(self.passing_share, "{:.0%} of the variance of growth"),
             "Typical sales": economy.typical_sales,
             "Discount factor": Statistic(economy.discount, "{:g}"),
             "Grid": f"{self.nodes:,} nodes, from {economy.span[0]:g} to {economy.span[1]:g}",
@@ -163,9 +168,7 @@ def build_result(
     data: CostsData, fit: CostsFit, options: TradeCostsOptions, inference: Inference
 ) -> TradeCostsResult:
     maximum, observed, by_type = fit.maximum, data.observed, fit.types.by_type
-    found = maximum.likelihood
-    one = found.likelihood if isinstance(found, Mixture) else found
-    assert isinstance(one, CostsLikelihood)
+    one = of_one_type(maximum.likelihood)
     economy = TradeCostsEconomy(
         **by_type.fields | fit.shares,
         discount=options.discount,
@@ -184,6 +187,11 @@ def build_result(
         f"The gain from importing is an assumption, and {source}. The likelihood hardly depends on "
         "it, but the gains from trade do: vary import_gain=."
     )
+    if one.passing_share:
+        report.notes.append(
+            "Part of sales growth is passing noise. The estimates and the economy describe the "
+            "lasting part, so in fit_check the model's growth does not reverse as the data's does."
+        )
     if options.types > 1:
         report.tables["types"] = fit.types.comparison
     if maximum.convergence.converged:
@@ -196,9 +204,7 @@ def build_result(
         report.beside_the_data({name: table for name, (table, _) in simulated.items()})
         report.by_productivity(dynamics)
         report.warnings += economy._warnings(industry)
-        reversal, refusal = report.growth_reversal, _ceiling_refusal(industry, options)
-        report.notes += passing_noise(reversal)
-        economy = economy.replace(growth_autocorrelation=reversal, refusal=refusal)
+        economy = economy.replace(refusal=_ceiling_refusal(industry, options))
         convergence["Bellman"] = industry.convergence
     return report.result(
         TradeCostsResult,
@@ -208,6 +214,7 @@ def build_result(
         convergence=convergence,
         scales=maximum.likelihood.parameters.scales,
         nodes=economy.nodes,
+        passing_share=one.passing_share,
         type_probabilities=by_plant_and_type(data.sample, posterior),
     )
 

@@ -21,6 +21,8 @@ def option(gain, median, sd):
 
 
 class Reference:
+    widening = 1  #: of the shock in the data, by passing noise
+
     def __init__(self, economy, kind=0):
         values = {name: np.ravel(getattr(economy, name)) for name in economy.__dataclass_fields__}
         p = self.p = SimpleNamespace(
@@ -39,16 +41,16 @@ class Reference:
         self.plants = np.linalg.solve(np.eye(born.size) - flow, born.ravel()).reshape(-1, 4)
         self.entry_share, self.entry_value = born.sum(), self.candidates @ self.value[:, 4]
 
-    def density(self, new, old):
+    def density(self, new, old, widening=1):
         p = self.p
-        sd = p.productivity_sd * np.exp(p.sd_size_elasticity * old)
+        sd = widening * p.productivity_sd * np.exp(p.sd_size_elasticity * old)
         parts = [
             p.tail_weight**j * norm.pdf(new, old + p.drift, sd * p.tail_scale**j) for j in range(3)
         ]
         return sum(parts) / (1 + p.tail_weight + p.tail_weight**2)
 
-    def chain(self, points):
-        weights = self.density(self.nodes, points[:, None])
+    def chain(self, points, widening=1):
+        weights = self.density(self.nodes, points[:, None], widening)
         return weights / weights.sum(axis=1, keepdims=True)
 
     def choose(self, points, chain):
@@ -77,7 +79,7 @@ class Reference:
             z = np.array([z - p.trend * (row.year - first_year)])
             moves = self.choose(z, self.chain(z))[1][0, :, status]
             if before:
-                loglik += np.log(self.density(z, before.z)[0] * moves[before.status])
+                loglik += np.log(self.density(z, before.z, self.widening)[0] * moves[before.status])
             elif row.year > first_year:
                 initial = np.log(self.entry_share)
                 loglik += np.log(self.entrant.pdf(z[0]) * moves[4]) - initial
@@ -93,5 +95,7 @@ class Reference:
                     loglik += norm.logpdf(gap, 0, p.export_ratio_sd)
             before = SimpleNamespace(z=z, status=status, gap=gap)
         if row.year < last_year:
-            loglik += np.log(1 - self.chain(z)[0] @ self.moves[:, status].sum(axis=1))
+            loglik += np.log(
+                1 - self.chain(z, self.widening)[0] @ self.moves[:, status].sum(axis=1)
+            )
         return loglik, initial

@@ -6,13 +6,22 @@ from numpy.testing import assert_allclose
 import firmext as fx
 from firmext.errors import code_of
 from firmext.models.trade.costs.parameters import MONEY
-from tests.models.trade.costs.samples import SINGLE, USUAL, fitted, model, simulated
+from tests.models.trade.costs.samples import COLUMNS, SINGLE, USUAL, fitted, model, simulated
 from tests.models.trade.plants import chile
 
 pytestmark = pytest.mark.slow
 lenient = pytest.mark.filterwarnings("ignore::firmext.FirmextWarning")
 AUTARKY = ("autarky", "equilibrium")
 ONE = {"types": 1, "discount": 0.85, "typical_sales": 1000}
+
+
+def welfare(economy):
+    return economy.counterfactual(experiment="autarky").frame.loc[AUTARKY, "welfare"]
+
+
+def noisy(frame, sd):
+    noise = np.random.default_rng(0).lognormal(0, sd, len(frame))
+    return frame.assign(**{name: frame[name] * noise for name in COLUMNS})
 
 
 def test_the_parameters_and_welfare_are_recovered():
@@ -165,8 +174,11 @@ def test_chilean_sectors(real_data, sector, loglik, autarky, acr):
     assert_allclose(row[["welfare", "acr"]], [autarky, acr], atol=0.004)
     gaps = result.tables()["fit_check"].eval("abs(data - model)")
     assert gaps.drop("autocorrelation of revenue growth").max() < 0.075  # which no parameter fits
-    if sector == 311:
-        assert result.economy.growth_autocorrelation == -0.16
+    assert result.passing_share == pytest.approx(0.32 * (sector == 311), abs=0.01)
+    if result.passing_share:
+        plain = model(chile(real_data, sector)).fit(passing_share=0)
+        assert loglik <= plain.loglik < loglik + 0.5
+        assert welfare(plain.economy) == pytest.approx(autarky, abs=0.001)
 
 
 @lenient
@@ -205,6 +217,7 @@ def test_a_small_sector_says_so_and_an_economy_at_its_ceiling_gives_no_welfare(r
         ),
         ("age = 1", {"materials": "log(materials)"}, {}, fx.SpecificationError, "is a level"),
         ("age = 1", {}, {"typical_sales": 1e30}, fx.DataError, "Check its money unit"),
+        ("age = 1", {}, {"passing_share": 1}, fx.SpecificationError, "from 0 to 0.9"),
         ("age = 1", {}, {"varying": ["ratio"]}, fx.SpecificationError, "not known"),
         ("age = 1", {}, {"fixed": {"tail_scale": 0.5}}, fx.SpecificationError, "1 or more"),
         (
@@ -261,20 +274,34 @@ def test_a_slip_of_units_in_one_row_is_dropped_and_moves_nothing():
     assert ((result.params - clean.params).abs() < 0.2 * clean.std_errors).all()
 
 
-def test_passing_noise_in_sales_is_measured_and_the_welfare_answer_says_so(tmp_path):
-    frame, name = simulated().frame, "autocorrelation of revenue growth"
-    noise = np.random.default_rng(0).lognormal(0, 0.2, (len(frame), 1))
-    frame[["revenue", "exports", "imports", "materials"]] *= noise
+@pytest.mark.parametrize("sd", [0.1, 0.2])
+def test_passing_noise_in_sales_does_not_raise_the_gains_from_trade(sd):
+    clean, frame = model(simulated(10_000)).fit(starts=1), noisy(simulated(10_000).frame, sd)
     growth = np.log(frame["revenue"]).groupby(frame["plant"]).diff()
-    expected = growth.corr(growth.groupby(frame["plant"]).shift())
-    fx.save(model(frame).fit(starts=1), tmp_path / "noisy.firmext")
-    result = fx.load(tmp_path / "noisy.firmext")
-    row = result.tables()["fit_check"].loc[name]
-    assert row["data"] == pytest.approx(expected)
-    assert expected < -0.15 < -0.05 < row["model"] < 0.05
-    for each in (result, result.counterfactual(experiment="autarky", draws=2)):
-        assert f"autocorrelation of {expected:.2f} in the data" in " ".join(str(each).split())
-    assert "passing" not in str(fitted().counterfactual(experiment="autarky", draws=0))
+    result, plain = (model(frame).fit(starts=1, passing_share=x) for x in (None, 0))
+    assert clean.passing_share == 0
+    assert result.passing_share == pytest.approx(2 * sd**2 / growth.var(), abs=0.05)
+    assert welfare(result.economy) == pytest.approx(welfare(clean.economy), rel=0.05)
+    assert welfare(plain.economy) < 1.05 * welfare(clean.economy)
+    row = result.tables()["fit_check"].loc["autocorrelation of revenue growth"]
+    assert row["data"] == pytest.approx(growth.corr(growth.groupby(frame["plant"]).shift()))
+
+
+def test_errors_carry_that_of_the_passing_share_as_the_bootstrap_does():
+    plants = model(noisy(simulated(1500, SINGLE).frame, 0.3))
+    options = ONE | {"fixed": SINGLE.params.drop(["productivity_sd", "drift"])}
+    result = plants.fit(**options)
+    drawn = plants.fit(bootstrap=60, n_jobs=1, **options)
+    given = plants.fit(passing_share=result.passing_share, **options)
+    assert_allclose(result.std_errors, drawn.std_errors, rtol=0.25)
+    assert result.std_errors["productivity_sd"] > 2 * given.std_errors["productivity_sd"]
+
+
+def test_jumps_in_sales_from_exporting_are_not_noise():
+    economy = SINGLE.replace(export_ratio=2, export_start_factor=1, export_fixed_cost=5000)
+    result = model(simulated(1500, economy)).fit(**ONE, fixed={"export_start_factor": 1})
+    assert result.tables()["fit_check"].loc["autocorrelation of revenue growth", "data"] < -0.15
+    assert result.passing_share == 0
 
 
 @pytest.mark.parametrize("change", ["exports = 1000 * exports", "revenue = revenue - exports"])

@@ -1,3 +1,4 @@
+import copy
 from functools import cache
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.stats import lognorm
 
 from firmext.kernels import runtime
 from firmext.models.trade._kernels import CostRows, Year
+from firmext.models.trade.costs.likelihood import with_noise
 from tests.models.trade.costs.reference import Reference, option
 from tests.models.trade.costs.samples import SINGLE, USUAL, likelihood_of, simulated
 
@@ -48,6 +50,15 @@ def test_the_likelihood_against_the_reference(isa):
     assert_allclose(likelihood.initial_conditions(values)[0], plain()[1][1], atol=1e-3)
 
 
+@pytest.mark.slow
+def test_with_noise_plants_expect_the_lasting_shock_and_their_rows_follow_a_wider_one():
+    frame, reference = simulated(45, SINGLE).frame, copy.copy(plain()[0])
+    reference.widening = 1 / 0.6**0.5
+    expected = [reference.plant(rows, 1990, 1996)[0] for _, rows in frame.groupby("plant")]
+    likelihood, values = likelihood_of(frame, FINE)
+    assert_allclose(with_noise(likelihood, 0.4).contributions(values)[0], expected, atol=2e-4)
+
+
 def assert_exact_scores(function, values, chosen):
     scores = function(values)[1]
     for at in chosen:
@@ -57,9 +68,11 @@ def assert_exact_scores(function, values, chosen):
 
 
 @pytest.mark.slow
-def test_every_score_is_exact_even_off_the_grid_and_after_gaps(isa):
+@pytest.mark.parametrize("passing_share", [0, 0.4])
+def test_every_score_is_exact_even_off_the_grid_and_after_gaps(isa, passing_share):
     frame = simulated(300, SINGLE).frame.sample(frac=0.9, random_state=0)
     likelihood, values = likelihood_of(frame, SINGLE.replace(span=(-1.5, 2), nodes=21))
+    likelihood = with_noise(likelihood, passing_share)
     for function in (likelihood.contributions, likelihood.initial_conditions):
         assert_exact_scores(function, values, range(values.size))
 
