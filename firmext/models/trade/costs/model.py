@@ -225,6 +225,7 @@ class TradeCosts(TradeModel):
         known = {
             "discount": economy.discount,
             "typical_sales": economy.typical_sales,
+            "span": economy.span,  # its ceiling is an assumption, on which welfare rests
             "types": len(economy.type_shares),
             "varying": list(dict.fromkeys(by_type)) or None,
         }

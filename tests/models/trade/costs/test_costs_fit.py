@@ -146,6 +146,13 @@ def test_plants_that_no_such_model_makes_get_no_counterfactual():
         result.counterfactual()
 
 
+@lenient
+def test_a_monte_carlo_keeps_the_ceiling_that_its_welfare_rests_on():
+    economy = SINGLE.replace(drift=-0.03, discount=0.96, span=(-6, 3), nodes=None)
+    result = economy._refit(economy.simulate(plants=20_000), {}, misfit="warn")
+    assert welfare(result.economy) == pytest.approx(welfare(economy), rel=0.06)
+
+
 def test_the_grid_shows_no_plants_sales():
     frame = simulated(1500, SINGLE).frame
     spans = set()
