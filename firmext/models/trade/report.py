@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from firmext.disclosure import count_plants, with_complement
+from firmext.errors import Diagnostic
 from firmext.estimation import misfit
 from firmext.estimation.likelihood import Maximum
 from firmext.estimation.model import Inference
@@ -21,6 +22,7 @@ from firmext.records import Bools, Floats, Ints
 
 _DOING = ("do not trade", "only export", "only import", "do both")
 _PLANTS = 1_500  # in a copy of the panel, at most
+_TOO_NARROW = 1.5  # the sandwich's error over another kind's
 _COPIES = (20, 100)
 _SIMULATED = 40_000  # plants in all copies together, within those limits
 
@@ -120,11 +122,12 @@ class Report:
         caveats = [*economy.caveats, *check.warnings]
         refusal = data.refusal() or check.refusal(self._options.misfit) or economy.refusal
         held = [f"Held fixed, so without a standard error: {fixed}."] if fixed else []
+        warnings = caveats + self.warnings + self._narrow_errors(maximum) + data.warnings()
         return self._inference.result(
             kind,
             names=maximum.names,
             loglik=maximum.loglik,
-            warnings=list(dict.fromkeys(caveats + self.warnings + data.warnings())),
+            warnings=list(dict.fromkeys(warnings)),
             notes=(*self.notes, *held, *maximum.notes()),
             economy=economy.replace(caveats=caveats, refusal=refusal),
             description=describe(data),
@@ -135,6 +138,22 @@ class Report:
             plants_behind=self._plants_behind,
             **data.counts() | own,
         )
+
+    def _narrow_errors(self, maximum: Maximum) -> list[str]:
+        """Errors other than the sandwich take the model to be true."""
+        inference, kind = self._inference, self._options.cov_type or "sandwich"
+        if kind == "sandwich" or inference.draws or not maximum.convergence.converged:
+            return []
+        sandwich, asked = (maximum.errors(x, inference.weights).errors for x in ("sandwich", kind))
+        ratio = pd.Series(sandwich / asked, maximum.names).drop(maximum.barely_identified)
+        if not ratio.max() > _TOO_NARROW:
+            return []
+        text = (
+            f"The sandwich standard error of {ratio.idxmax()} is {ratio.max():.1f} times the one "
+            "shown: the model does not fit, plants are few, or some revenues are stray. Use "
+            'cov_type="sandwich", or bootstrap=.'
+        )
+        return [Diagnostic("narrow_errors", text)]
 
     def _add(self, name: str, table: pd.DataFrame, plants: pd.DataFrame) -> None:
         self.tables[name], self._plants_behind[f"fit_tables/{name}"] = table, plants

@@ -190,6 +190,17 @@ def test_a_permanent_plant_effect_ends_on_a_ridge_and_says_so():
 
 @lenient
 @pytest.mark.slow
+def test_errors_far_below_the_sandwich_warn_if_they_are_the_ones_shown():
+    frame = simulated(1500).frame
+    noise = np.exp(0.1 * np.random.default_rng(0).standard_t(3, len(frame)))
+    stray = frame.assign(revenue=frame["revenue"] * noise, exports=frame["exports"] * noise)
+    cases = [(stray, "outer_product"), (stray, "sandwich"), (frame, "outer_product")]
+    texts = [" ".join(model(data).fit(cov_type=kind).warnings) for data, kind in cases]
+    assert ["times the one shown" in text for text in texts] == [True, False, False]
+
+
+@lenient
+@pytest.mark.slow
 def test_large_plant_effects_push_persistence_towards_one():
     result = model(with_plant_effects(simulated(1500).frame, 3)).fit()
     assert result.converged
