@@ -5,19 +5,21 @@ import math
 import numpy as np
 
 
-cdef const double *address(const double[::1] values, ptrdiff_t size) except NULL:
+cdef inline const double *address(const double[::1] values, ptrdiff_t size) except NULL:
     """The start of a flat array that the caller keeps alive."""
     require(values is not None and 0 < size == values.shape[0], "arrays of one size, not empty")
     return &values[0]
 
 
-cdef double *start(array, tuple shape=None) except NULL:
+cdef inline double *start(array, tuple shape=None) except NULL:
     """Likewise, for an array of any number of axes, which must have this shape if one is given."""
     require(array.flags.c_contiguous and shape in (None, array.shape), "contiguous arrays that fit")
     return <double *>address(array.reshape(-1), array.size)
 
 
-cdef const ptrdiff_t *indices(list kept, array, ptrdiff_t count, ptrdiff_t limit) except NULL:
+cdef inline const ptrdiff_t *indices(
+    list kept, array, ptrdiff_t count, ptrdiff_t limit
+) except NULL:
     """Likewise, for `count` indices below `limit`. Narrower integers are copied into `kept`."""
     array = np.ascontiguousarray(array, dtype=np.intp)
     kept.append(array)
