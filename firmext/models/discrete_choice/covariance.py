@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -39,19 +39,21 @@ def covariance(found: ChoiceEstimate, kind: str) -> Covariance:
     steps = _earlier_steps(found, effect)
     if kind != "sandwich":
         return two_step(Covariance(from_information, COV_TYPES[kind]), steps)
-    result = two_step(_influence(found, scores, effect), steps, partial(_sandwich, found))
-    if yearly := _from_periods(found, scores, effect):
-        result = result.plus(yearly)
+    influence, periods = _influence(found, scores, effect), _from_periods(found, scores, effect)
+    own = influence - periods.through_means if periods else influence
+    result = two_step(own, steps, partial(_sandwich, found))
+    result = result.plus(periods.whole) if periods else result
     return replace(result, matrix=only_free(result.matrix, ~np.isnan(np.diag(from_information))))
 
 
 def with_common_shocks(of_plants: Resampler, found: ChoiceEstimate) -> Resampler:
     """Resampling plants keeps the periods' shocks as they were, so each draw gets their error."""
     grid, names = found.data.observed.grid, found.maximum.names
-    if not (grid.common and (yearly := _from_periods(found, *_first_order(found, "sandwich")[:2]))):
+    periods = _from_periods(found, *_first_order(found, "sandwich")[:2]) if grid.common else None
+    if not periods:
         return of_plants
     scales = found.data.economy._scales(names)
-    return partial(_one_draw, of_plants, yearly, [scales.get(name, "linear") for name in names])
+    return partial(_one_draw, of_plants, periods.excess, [scales.get(x, "linear") for x in names])
 
 
 def _one_draw(
@@ -178,11 +180,17 @@ def _earlier_steps(found: ChoiceEstimate, effect: Floats) -> Iterator[EarlierSte
         yield EarlierStep(derivatives, _by_unit(found, by_row), outside)
 
 
-def _from_periods(found: ChoiceEstimate, scores: Floats, effect: Floats) -> Covariance | None:
+class _Periods(NamedTuple):
+    whole: Covariance  #: from the periods' mean residuals
+    through_means: Floats  #: the part of each unit's influence that this already counts
+    excess: Covariance  #: the part of it that independent rows would not explain
+
+
+def _from_periods(found: ChoiceEstimate, scores: Floats, effect: Floats) -> _Periods | None:
     """Where plants share a state, they may share shocks to payoffs too (Donald and Lang 2007).
 
-    The shocks' covariance is the part of the periods' summed residuals that independent rows would
-    not explain. The estimates respond to a shock as their influence covaries with its residuals.
+    The shocks' covariance comes from the periods' summed residuals. The estimates respond to a
+    shock as their influence covaries with its residuals.
     """
     if not (common := found.data.observed.grid.common):
         return None
@@ -197,13 +205,22 @@ def _from_periods(found: ChoiceEstimate, scores: Floats, effect: Floats) -> Cova
     by_period = scipy.sparse.csr_array((np.ones(period.size), (period, np.arange(period.size))))
     sums, sizes = by_period @ residuals, by_period @ (residuals**2).mean(axis=1)
     roots, vectors = np.linalg.eigh(sums.T @ sums * len(sums) / left)
-    excess = np.maximum(roots - 1, 0) / (sizes @ sizes)
-    shocks = (residuals - (sums / np.bincount(period)[:, None])[period]) @ vectors * np.sqrt(excess)
+    shocks = (residuals - (sums / np.bincount(period)[:, None])[period]) @ vectors
     # With hidden types, a choice also changes what the plant's other rows say of its type.
     plant = found.weights.plant
     influence = _influence(found, scores, effect)[plant] if found.mixture else scores @ effect
-    responses = np.vstack([by_period @ (influence * each[:, None]) for each in shocks.T])
-    return Covariance(responses.T @ responses, "with shocks common to a period", float(left))
+    responses = np.array([by_period @ (influence * each[:, None]) for each in shocks.T])
+    sampling = 1 / np.fmax(by_period @ shocks**2, 1e-12).T  # the variance of a period's mean
+    slopes = responses * sampling[..., None]
+    through_means = sum(each[:, None] * x[period] for each, x in zip(shocks.T, slopes, strict=True))
+
+    def given(variances: Floats) -> Covariance:
+        matrix = np.tensordot(responses * variances[..., None], responses, ((0, 1), (0, 1)))
+        return Covariance(matrix, "with shocks common to a period", float(left))
+
+    excess = np.maximum(roots - 1, 0)[:, None] / (sizes @ sizes)
+    whole = excess + sampling * roots.clip(0, 1)[:, None]
+    return _Periods(given(whole), _by_unit(found, through_means), given(excess))
 
 
 def _residuals(found: ChoiceEstimate) -> Floats:

@@ -336,6 +336,13 @@ def test_a_model_of_arrays_finds_the_state_that_plants_share():
     assert np.mean(covered) > 0.85  # about 0.92, and 0.7 with no allowance for the years
 
 
+@pytest.mark.slow
+def test_intervals_allow_for_yearly_shocks_on_a_very_short_panel():
+    models = (with_unseen_yearly_shocks({"a": -0.3}, 0.4, seed, years=3) for seed in range(300))
+    intervals = [model.fit(laws="declared", misfit="warn").conf_int().loc["b"] for model in models]
+    assert np.mean([lower < 1 < upper for lower, upper in intervals]) > 0.88  # about 0.92
+
+
 def test_too_few_periods_to_show_their_common_shocks_give_no_errors():
     model = with_unseen_yearly_shocks({"a": -0.3}, years=2)
     for bootstrap in (None, 2):
