@@ -190,7 +190,9 @@ def build_result(
     if one.passing_share:
         report.notes.append(
             "Part of sales growth is passing noise. The estimates and the economy describe the "
-            "lasting part, so in fit_check the model's growth does not reverse as the data's does."
+            "lasting part, so in fit_check the model's growth does not reverse as the data's does. "
+            "With noise, fixed_cost tends to be too low, and the shock's shape is that of all "
+            "growth: do not rely on their intervals."
         )
     if options.types > 1:
         report.tables["types"] = fit.types.comparison
