@@ -93,7 +93,8 @@ class _Place:
 
 
 class _Surface:
-    _reach = 1e-4  # the longest step that differences the gradient
+    #: The step that differences the gradient, in standard errors, and its greatest length.
+    _nudge, _reach = 1e-3, 1e-4
 
     def __init__(self, likelihood: Likelihood, axes: Coordinates, weights: Floats | None) -> None:
         self.likelihood, self.function = likelihood, likelihood.contributions
@@ -122,7 +123,8 @@ class _Surface:
 
     def _differences(self, point: Floats, logliks: Floats) -> Floats:
         scores = np.empty((logliks.size, point.size))
-        self._reach = 1e-4 * np.abs(point).max(initial=1)  # their rounding grows with the point
+        # These scores have more rounding than exact ones, and it grows with the point.
+        self._nudge, self._reach = 2e-2, 2e-3 * np.abs(point).max(initial=1)
         largest = _LARGEST_CHANGE * max(np.abs(logliks).mean() / 100, 1)
         for k, move in enumerate(np.diag(1e-5 * np.maximum(np.abs(point), 1))):
             for _ in range(4):  # a regressor in large units needs a shorter step
@@ -148,7 +150,7 @@ class _Surface:
         """
         outer = place.outer[np.ix_(chosen, chosen)]
         root = np.linalg.cholesky(outer + np.diag(1e-6 + 1e-10 * np.diag(outer)))
-        steps, changes = 1e-3 * np.linalg.inv(root), np.full(outer.shape, np.nan)
+        steps, changes = self._nudge * np.linalg.inv(root), np.full(outer.shape, np.nan)
         for row, k in enumerate(np.flatnonzero(chosen)):
             length, move = np.abs(steps[row]).max(), np.zeros(chosen.size)
             move[chosen] = steps[row] * np.clip(length, 1e-7, self._reach) / length

@@ -213,7 +213,7 @@ def test_errors_do_not_depend_on_a_regressors_origin():
         )
 
 
-@pytest.mark.parametrize(("unit", "origin"), [(1e5, 0), (1e6, 0), (4, 2000)])
+@pytest.mark.parametrize(("unit", "origin"), [(1e5, 0), (1e6, 0), (4, 2000), (1, 2000)])
 def test_differenced_scores_do_not_depend_on_a_regressors_unit(unit, origin):
     regressors = X * [1, unit, 1] + [0, origin, 0]
 
