@@ -16,7 +16,7 @@ PROBIT = "survival probit"
 
 EXITS_A_TERM = 3  #: unless the survival step is asked for, its degree falls to keep this many
 _TOL = 1e-12  # on the log-likelihood, per row, that one more step would gain
-_TOL_CHEBYSHEV = 1e-6  # the step that follows cubes the error, where Newton's only squares it
+_TOL_CHEBYSHEV = 1e-8  # the step that follows cubes the error, where Newton's only squares it
 _MAX_STEPS = 100
 _HALVINGS = 30
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
