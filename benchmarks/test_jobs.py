@@ -7,7 +7,6 @@ Ten times the size is ten copies of its plants, each with ids of its own.
 import os
 import subprocess
 import sys
-import time
 import tomllib
 
 import pandas as pd
@@ -17,6 +16,13 @@ from benchmarks import scoreboard
 from firmext.models.registry import MODELS
 
 _RSS_UNIT = 1 if sys.platform == "darwin" else 1024
+#: A child's peak memory starts at its parent's, so a small process stands between it and pytest.
+_MEASURED = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 @pytest.mark.parametrize("copies", [1, 10])
@@ -37,11 +43,8 @@ def test_from_the_file_to_the_report(tmp_path, model, copies):
 
     command = [sys.executable, "-m", "firmext", "run", tmp_path / "study.toml", "--out", tmp_path]
     alone = os.environ | dict.fromkeys(("FIRMEXT_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-    start = time.perf_counter()
-    with subprocess.Popen(command, env=alone, stdout=subprocess.DEVNULL) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    seconds, memory = time.perf_counter() - start, usage.ru_maxrss * _RSS_UNIT
-    assert status == 0
+    printed = subprocess.check_output([sys.executable, "-c", _MEASURED, *command], env=alone)
+    seconds, memory = map(float, printed.split())
     workload = f"`{model}`, {len(tables[path]):,} rows, {len(study['counterfactual'])} experiments"
-    row = scoreboard.Row(workload, seconds, {}, {}, memory, None, None)
+    row = scoreboard.Row(workload, seconds, {}, {}, memory * _RSS_UNIT, None, None)
     scoreboard.TABLES["Whole jobs"].append(row)
