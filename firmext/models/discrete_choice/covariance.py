@@ -25,12 +25,13 @@ from firmext.estimation.weights import Weights
 from firmext.models import production
 from firmext.models.discrete_choice import linear
 from firmext.models.discrete_choice.estimate import ChoiceEstimate, Choices
-from firmext.models.discrete_choice.laws import Law
+from firmext.models.discrete_choice.laws import Law, is_certain
 from firmext.models.discrete_choice.likelihood import PseudoLikelihood
 from firmext.records import Floats
 
 FEW_PLANTS = 30  #: with fewer, the sandwich is over rows, whose scores the model makes independent
 _FEW_VALUES = 4  # of a choice, for each to have a common shock of its own
+_FEWEST_DEGREES = 0.5  # of freedom among the periods, for a shock to show
 
 
 def covariance(found: ChoiceEstimate, kind: str) -> Covariance:
@@ -39,10 +40,9 @@ def covariance(found: ChoiceEstimate, kind: str) -> Covariance:
     steps = _earlier_steps(found, effect)
     if kind != "sandwich":
         return two_step(Covariance(from_information, COV_TYPES[kind]), steps)
-    influence, periods = _influence(found, scores, effect), _from_periods(found, scores, effect)
-    own = influence - periods.through_means if periods else influence
-    result = two_step(own, steps, partial(_sandwich, found))
-    result = result.plus(periods.whole) if periods else result
+    result = two_step(_influence(found, scores, effect), steps, partial(_sandwich, found))
+    if periods := _from_periods(found, scores, effect):
+        result = periods.added_to(result)
     return replace(result, matrix=only_free(result.matrix, ~np.isnan(np.diag(from_information))))
 
 
@@ -181,46 +181,78 @@ def _earlier_steps(found: ChoiceEstimate, effect: Floats) -> Iterator[EarlierSte
 
 
 class _Periods(NamedTuple):
-    whole: Covariance  #: from the periods' mean residuals
-    through_means: Floats  #: the part of each unit's influence that this already counts
-    excess: Covariance  #: the part of it that independent rows would not explain
+    excess: Covariance  #: the error from the periods' shocks, which errors by plant lack
+    whole: Floats  #: each value's variance through the periods' means, with their sampling error
+
+    def added_to(self, by_plant: Covariance) -> Covariance:
+        """The periods cannot tell a small excess from none, so all of ``whole`` has few degrees."""
+        total, degrees = by_plant.plus(self.excess), self.excess.degrees
+        variance = np.diag(total.matrix)
+        noise = by_plant.errors**4 / by_plant.degrees + np.fmin(self.whole, variance) ** 2 / degrees
+        with np.errstate(divide="ignore", invalid="ignore"):
+            found = np.where(noise > 0, variance**2 / noise, np.inf)
+        fewest = np.minimum(by_plant.degrees, degrees)
+        return replace(total, degrees_of_freedom=np.maximum(found, fewest))
 
 
 def _from_periods(found: ChoiceEstimate, scores: Floats, effect: Floats) -> _Periods | None:
     """Where plants share a state, they may share shocks to payoffs too (Donald and Lang 2007).
 
-    The shocks' covariance comes from the periods' summed residuals. The estimates respond to a
-    shock as their influence covaries with its residuals.
+    The shocks' covariance is the part of the periods' summed residuals that independent rows would
+    not explain. The estimates respond to a shock as their influence covaries with its residuals.
     """
-    if not (common := found.data.observed.grid.common):
+    grid = found.data.observed.grid
+    if not grid.common:
         return None
     period = np.unique(found.data.sample.year, return_inverse=True)[1]
-    if (left := period.max() - len(common)) < 1:
-        raise EstimationError(
-            f"All plants share {', '.join(common)}, so errors need choices in {len(common) + 2} "
-            f"periods or more, and these are in {period.max() + 1}. Add periods; or, if a period's "
-            "plants share no other shock, fit with cov_type='hessian' and no bootstrap."
-        )
-    residuals = scipy.linalg.orth(_residuals(found), 1e-6)  # so their cross-products are I
     by_period = scipy.sparse.csr_array((np.ones(period.size), (period, np.arange(period.size))))
-    sums, sizes = by_period @ residuals, by_period @ (residuals**2).mean(axis=1)
-    roots, vectors = np.linalg.eigh(sums.T @ sums * len(sums) / left)
-    shocks = (residuals - (sums / np.bincount(period)[:, None])[period]) @ vectors
-    # With hidden types, a choice also changes what the plant's other rows say of its type.
-    plant = found.weights.plant
-    influence = _influence(found, scores, effect)[plant] if found.mixture else scores @ effect
+    residuals = scipy.linalg.orth(_residuals(found), 1e-6)  # so their cross-products are I
+    sums = by_period @ residuals
+    squares, vectors = np.linalg.eigh(sums.T @ sums)
+    residuals, influence = residuals @ vectors, scores @ effect
+    left, by_chance, by_shocks = _left_by_the_fit(residuals, influence, by_period)
+    shown = left > _FEWEST_DEGREES
+    # If the states only count the periods, parameters that absorb a shock are those periods' own.
+    enough = shown.all() and period.max() > len(grid.common)
+    if not (enough or all(is_certain(grid.states[name]) for name in grid.common)):
+        raise EstimationError(
+            f"All plants share {', '.join(grid.common)}, so errors need choices in "
+            f"{max(len(grid.common), period.max()) + 2} periods or more, and these are in "
+            f"{period.max() + 1}. Add periods; or, if a period's plants share no other shock, fit "
+            "with cov_type='hessian' and no bootstrap."
+        )
+    if not shown.any():
+        return None
+    shocks = (residuals - (sums @ vectors / np.bincount(period)[:, None])[period])[:, shown]
+    if found.mixture:  # a choice also changes what the plant's other rows say of its type
+        influence = _influence(found, scores, effect)[found.weights.plant]
     responses = np.array([by_period @ (influence * each[:, None]) for each in shocks.T])
+    excess = np.maximum(squares - by_chance, 0)[shown, None] / by_shocks[shown, None]
     sampling = 1 / np.fmax(by_period @ shocks**2, 1e-12).T  # the variance of a period's mean
-    slopes = responses * sampling[..., None]
-    through_means = sum(each[:, None] * x[period] for each, x in zip(shocks.T, slopes, strict=True))
+    matrix = np.tensordot(responses * excess[..., None], responses, ((0, 1), (0, 1)))
+    degrees = max((by_chance[shown] ** 2 / by_shocks[shown]).min(), 1.0)
+    return _Periods(
+        Covariance(matrix, "with shocks common to a period", float(degrees)),
+        np.tensordot(excess + sampling, responses**2),
+    )
 
-    def given(variances: Floats) -> Covariance:
-        matrix = np.tensordot(responses * variances[..., None], responses, ((0, 1), (0, 1)))
-        return Covariance(matrix, "with shocks common to a period", float(left))
 
-    excess = np.maximum(roots - 1, 0)[:, None] / (sizes @ sizes)
-    whole = excess + sampling * roots.clip(0, 1)[:, None]
-    return _Periods(given(whole), _by_unit(found, through_means), given(excess))
+def _left_by_the_fit(residuals: Floats, influence: Floats, by_period: Any) -> Floats:
+    """For each shock: the periods that the parameters leave free, and the traces of M and M M.
+
+    The periods' summed residuals have the covariance M + variance M M. M is the diagonal of their
+    sizes, less what the scores explain: so a large period that a parameter fits shows no shock.
+    """
+    lengths = np.linalg.norm(influence, axis=0)
+    basis = scipy.linalg.orth(influence[:, lengths > 0] / lengths[lengths > 0], 1e-8)
+    found = []
+    for each in residuals.T:
+        sizes, fitted = by_period @ each**2, by_period @ (basis * each[:, None])
+        explained = (fitted**2).sum(axis=1)
+        rest = sizes - explained
+        square = sizes @ (rest - explained) + np.sum((fitted.T @ fitted) ** 2)
+        found.append([np.sum(rest / np.fmax(sizes, 1e-12)), rest.sum(), square])
+    return np.transpose(found)
 
 
 def _residuals(found: ChoiceEstimate) -> Floats:

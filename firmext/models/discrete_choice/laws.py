@@ -111,14 +111,19 @@ def marked_common(observed: Observed) -> dict[str, State]:
     """The states whose one path all plants follow, and no plant's own moves, marked as common."""
     grid, found = observed.grid, dict[str, Any]()
     for name, state in grid.states.items():
-        if isinstance(state, AR1 | Markov) and np.ptp(observed.now[name]):
-            # A cohort shares its age too, but an entrant would not take it on.
-            certain = isinstance(state, Markov) and np.isin(np.asarray(state.matrix), (0, 1)).all()
-            if not (certain and grid.ends.any()) and _has_one_path(name, observed):
-                found[name] = replace(state, common=True)
+        if not isinstance(state, AR1 | Markov) or not np.ptp(observed.now[name]):
+            continue
+        is_age = is_certain(state) and grid.ends.any()  # an entrant would not take on a cohort's
+        if not is_age and _has_one_path(name, observed):
+            found[name] = replace(state, common=True)
     while moved := [x for x in found if not set(grid.parents[x]) <= {*found, *grid.common}]:
         del found[moved[0]]
     return found
+
+
+def is_certain(state: State) -> bool:
+    """Whether it moves without chance, as an age or a trend does."""
+    return isinstance(state, Markov) and bool(np.isin(np.asarray(state.matrix), (0, 1)).all())
 
 
 def _has_one_path(name: str, observed: Observed) -> bool:

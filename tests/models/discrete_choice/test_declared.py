@@ -333,14 +333,48 @@ def test_a_model_of_arrays_finds_the_state_that_plants_share():
         assert result.economy.refusal is None  # its one path is no evidence against its law
         lower, upper = result.conf_int().loc["b"]
         covered.append(lower < 0.5 < upper)
-    assert np.mean(covered) > 0.85  # about 0.92, and 0.7 with no allowance for the years
+    assert np.mean(covered) > 0.85  # it is 0.7 with no allowance for the years
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fitted model is far")
 def test_intervals_allow_for_yearly_shocks_on_a_very_short_panel():
     models = (with_unseen_yearly_shocks({"a": -0.3}, 0.4, seed, years=3) for seed in range(300))
     intervals = [model.fit(laws="declared", misfit="warn").conf_int().loc["b"] for model in models]
-    assert np.mean([lower < 1 < upper for lower, upper in intervals]) > 0.88  # about 0.92
+    assert np.mean([lower < 1 < upper for lower, upper in intervals]) > 0.93
+
+
+def static_logit(seed, plants, *, region_sd=0.0, year_sd=0.0, effects=False, **options):
+    """``plants`` has each year's number. The shared state is a rate, or with effects the year."""
+    generator, year = np.random.default_rng(seed), np.repeat(range(len(plants)), plants)
+    plant, size = np.concatenate([np.arange(n) for n in plants]), len(plants) if effects else 3
+    frame = pd.DataFrame({"plant": plant, "year": year, "x": year % size, "region": plant % 30})
+    shocks = generator.normal(0, region_sd, 30)[plant % 30] + generator.normal(0, year_sd, 10)[year]
+    frame["d"] = (generator.logistic(size=year.size) < shocks) * 1
+    terms = np.eye(size)[1:] if effects else [np.arange(size)]
+    payoffs = {"a": [0, 1]} | {f"b{k}": [0, each] for k, each in enumerate(terms)}
+    chain = np.eye(size)[[*range(1, size), -1]] if effects else np.full((3, 3), 1 / 3)
+    arrays = {"choice": "d", "state": "x", "payoffs": payoffs, "transitions": [chain, chain]}
+    model = fx.DiscreteChoice(panel_of(frame), **arrays)
+    return model.fit(discount=0.9, misfit="warn", **options)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fitted model is far")
+@pytest.mark.parametrize(
+    ("plants", "design"),
+    [
+        ([600] * 10, {"region_sd": 0.5, "cluster": "region"}),
+        ([1000] * 2 + [20] * 8, {"year_sd": 0.3}),
+        ([300] * 6, {"effects": True}),
+        ([300] * 2, {"effects": True}),
+    ],
+    ids=["lasting shocks", "unequal periods", "year effects", "two periods' effects"],
+)
+def test_with_a_shared_state_errors_are_the_spread_of_the_estimates(plants, design):
+    fits = [static_logit(seed, plants, **design) for seed in range(100)]
+    errors = np.mean([each.std_errors**2 for each in fits], axis=0) ** 0.5
+    np.testing.assert_allclose(errors, np.std([each.params for each in fits], axis=0), rtol=0.3)
 
 
 def test_too_few_periods_to_show_their_common_shocks_give_no_errors():
