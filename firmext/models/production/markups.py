@@ -321,11 +321,11 @@ def _check_money(rows: _Rows, median: float, columns: dict[str, Any]) -> list[st
             f"Most markups are above {_ABSURD:.0f} or below 1/{_ABSURD:.0f}, so {both} are not the "
             "input's cost and the revenue in one unit of money. Give both as nominal levels."
         )
-    variables = rows.links[0].fit.variables
+    variables, revenue = rows.links[0].fit.variables, np.log(rows.revenue)
     if variables.proxy and not variables.roles.gross:
         name = str(variables.roles.proxy)
         output, proxy = rows.gathered(lambda fit: [fit.variables.output, fit.variables.proxy[name]])
-        if is_net_of_proxy(output, proxy, np.log(rows.revenue), rows.cell):
+        if is_net_of_proxy(output, proxy, revenue, rows.cell):
             raise DataError(
                 f"revenue={columns['revenue']!r} looks like gross revenue: it follows output plus "
                 f"{name!r}, and not output alone. An elasticity of value added needs nominal value "
@@ -333,7 +333,7 @@ def _check_money(rows: _Rows, median: float, columns: dict[str, Any]) -> list[st
             )
     for name in (each for each in variables.inputs if each not in variables.roles.state):
         output, input = rows.gathered(partial(_output_and, name))
-        if falls_with_input(output, input, np.log(rows.revenue), rows.sample, rows.cell):
+        if falls_with_input(output, input, revenue, rows.sample, rows.cell, np.log(rows.cost)):
             raise DataError(
                 f"revenue={columns['revenue']!r} looks like value added: it falls against output "
                 f"when {name!r} rises. An elasticity of gross output needs nominal gross revenue, "

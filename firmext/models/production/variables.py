@@ -275,22 +275,25 @@ def _require_gross_output(sample: Sample, roles: Roles, share: str) -> None:
 
 
 def falls_with_input(
-    output: Floats, input: Floats, revenue: Floats, sample: Sample, year: Ints
+    output: Floats, input: Floats, revenue: Floats, sample: Sample, year: Ints, *costs: Floats
 ) -> bool:
     """Whether a plant's revenue over output falls as its input over output rises: value added does.
 
-    All three are logs. Gross revenue over output is a price, which stays or rises. The input must
-    be a tenth of output or more, but less than all: if not, the two are hardly in one money.
+    All are logs. Gross revenue over output is a price, which falls so only if it follows the
+    input's own, and then revenue does not fall against ``costs``. The input must be a tenth of
+    output or more, but less than all: if not, the two are hardly in one money.
     """
     if not 0.1 < math.exp(min(np.median(input - output), 0)) < 1:
         return False
     period, equal = pd.factorize(year)[0], np.ones(year.size)
-    price, use = revenue - output, input - output
+    ratios = [input - output, *(revenue - each for each in (output, *costs))]
     for cell in (period, sample.plant, period):
-        price, use = deviations(price, equal, cell), deviations(use, equal, cell)
+        ratios = [deviations(each, equal, cell) for each in ratios]
+    use, price = ratios[:2]
     free = max(year.size - sample.n_plants - period.max(), 1)
     least = max(_NET_CORRELATION, _NET_ERRORS / free**0.5) * np.sqrt((price @ price) * (use @ use))
-    return bool(-price @ use > max(least, _NET_ELASTICITY * use @ use) + _ROUNDING)
+    steep = all(-each @ use > _NET_ELASTICITY * use @ use + _ROUNDING for each in ratios[1:])
+    return bool(steep and -price @ use > least)
 
 
 def is_net_of_proxy(output: Floats, proxy: Floats, revenue: Floats, year: Ints) -> bool:

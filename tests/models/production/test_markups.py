@@ -233,6 +233,21 @@ def test_value_added_is_refused_as_the_revenue_of_gross_output(price_sd):
         result.markups(panel_of(frame), revenue="added", **money)
 
 
+def test_a_price_that_follows_a_plants_own_price_of_materials_is_not_value_added():
+    """Output and materials are quantities. The markup is 1.3, and demand's elasticity 3."""
+    frame = pd.DataFrame({"plant": np.arange(4000) // 8, "year": np.arange(4000) % 8})
+    news, paid, rent, demand = np.random.default_rng(0).normal(size=(4, 4000))
+    price = np.log(1.3) + 0.8 * 0.3 * paid + 0.2 * 0.1 * rent - 0.03 * news
+    sales = np.exp(demand - 2 * price)
+    frame = frame.assign(sales=sales, bought=0.8 * sales / 1.3, y=demand - 3 * price)
+    frame = frame.assign(m=np.log(frame["bought"]) - 0.3 * paid, k=np.log(sales) - 0.1 * rent)
+    result = fx.ProductionFunction(panel_of(frame), output="y", free="m", state="k")
+    found = quietly(result.fit, method="ols").markups(
+        panel_of(frame), cost="bought", revenue="sales"
+    )
+    assert found.by_row.median() == pytest.approx(1.3, rel=0.05)
+
+
 def test_a_share_of_value_added_is_refused_with_gross_output():
     frame = gross_producers(0, plants=300).eval("share = share - 0.5").query("share < 0")
     frame["of_added"] = frame["share"] - np.log1p(-np.exp(frame["share"]))
