@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from firmext.errors import Diagnostic
+from firmext.errors import Diagnostic, SpecificationError
 from firmext.estimation.covariance import Covariance
 from firmext.estimation.display import Statistic, stated
 from firmext.estimation.likelihood import Maximum
+from firmext.estimation.likelihood_result import LikelihoodResult
 from firmext.estimation.mixture import by_plant_and_type
 from firmext.estimation.model import Inference
 from firmext.estimation.two_step import derived_in_logs
@@ -108,6 +109,18 @@ class TradeCostsResult(TradeResult):
     def import_gain(self) -> float:
         return self.economy.import_gain
 
+    def likelihood_ratio(self, restricted: LikelihoodResult) -> pd.Series:
+        """As for any likelihood. It takes the share of passing noise as known."""
+        test = super().likelihood_ratio(restricted)
+        ours, theirs = (each.specification["fit"] for each in (self, restricted))
+        tested = map(untyped, theirs["fixed"].keys() - ours["fixed"].keys())
+        if self.passing_share and ours["passing_share"] is None and "productivity_sd" in tested:
+            raise SpecificationError(
+                "Much of the error in productivity_sd is that of the share of passing noise, which "
+                "a likelihood ratio leaves out. Use wald()."
+            )
+        return test
+
     def _answer(self) -> str:
         exports, imports = (
             stated(row["estimate"], [row["lower"], row["upper"]], "95% interval", "{}")
@@ -191,8 +204,9 @@ def build_result(
         report.notes.append(
             "Part of sales growth is passing noise. The estimates and the economy describe the "
             "lasting part, so in fit_check the model's growth does not reverse as the data's does. "
-            "With noise, fixed_cost tends to be too low, and the shock's shape is that of all "
-            "growth: do not rely on their intervals."
+            "With noise, fixed_cost tends to be too low and fixed_cost_sd too high, while "
+            "productivity_sd, sd_size_elasticity, tail_scale and tail_weight keep the shape of all "
+            "growth: do not rely on their intervals or tests."
         )
     if options.types > 1:
         report.tables["types"] = fit.types.comparison

@@ -304,6 +304,20 @@ def test_errors_carry_that_of_the_passing_share_as_the_bootstrap_does():
     assert result.std_errors["productivity_sd"] > 2 * given.std_errors["productivity_sd"]
 
 
+def test_a_likelihood_ratio_is_refused_where_it_lacks_the_passing_shares_error():
+    plants = model(noisy(simulated(1500, SINGLE).frame, 0.3))
+
+    def ratio(name, **options):
+        free = plants.fit(**ONE, **options)
+        held = plants.fit(fixed={name: free.params[name]}, **ONE, **options)
+        return free.likelihood_ratio(held)["statistic"]
+
+    assert ratio("drift") < 0.1
+    assert ratio("productivity_sd", passing_share=0.5) < 0.1
+    with pytest.raises(fx.SpecificationError, match="share of passing noise"):
+        ratio("productivity_sd")
+
+
 def test_jumps_in_sales_from_exporting_are_not_noise():
     economy = SINGLE.replace(export_ratio=2, export_start_factor=1, export_fixed_cost=5000)
     result = model(simulated(1500, economy)).fit(**ONE, fixed={"export_start_factor": 1})
