@@ -73,6 +73,7 @@ def test_productivity_refuses_bad_rows(frame):
 
 def test_a_labelled_non_response_is_missing_like_an_empty_cell(frame, tmp_path):
     labels = {"y": {-99: "Refused"}}
+    frame = frame.astype({"group": float})  # on Windows, old pandas cannot write its int32
     changed(frame, 0, y=-99).to_stata(tmp_path / "a.dta", value_labels=labels, write_index=False)
     panel = fx.read_panel(tmp_path / "a.dta", entity=["country", "industry"], time="year")
     labelled, empty = (
