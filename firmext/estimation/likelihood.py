@@ -85,6 +85,7 @@ class _Place:
     weights: Floats | None
     loglik: float
     gradient: Floats
+    exact: bool  #: whether the scores are the model's own, and not differences
 
     @cached_property
     def outer(self) -> Floats:
@@ -93,9 +94,6 @@ class _Place:
 
 
 class _Surface:
-    #: The step that differences the gradient, in standard errors, and its greatest length.
-    _nudge, _reach = 1e-3, 1e-4
-
     def __init__(self, likelihood: Likelihood, axes: Coordinates, weights: Floats | None) -> None:
         self.likelihood, self.function = likelihood, likelihood.contributions
         self.axes, self.weights = axes, None if np.all(weights == 1) else weights
@@ -108,7 +106,8 @@ class _Surface:
             loglik = float(logliks.sum() if self.weights is None else self.weights @ logliks)
             if not (np.isfinite(loglik) and loglik >= least):
                 return None
-            if isinstance(answer, tuple):
+            exact = isinstance(answer, tuple)
+            if exact:
                 scores = answer[1][:, self.axes.free]  # a copy
                 scores *= self.axes.derivatives(point)
             else:
@@ -119,12 +118,10 @@ class _Surface:
             gradient = (np.ones(len(scores)) if self.weights is None else self.weights) @ scores
         if not np.isfinite(gradient).all():
             return None
-        return _Place(point, logliks, scores, self.weights, loglik, gradient)
+        return _Place(point, logliks, scores, self.weights, loglik, gradient, exact)
 
     def _differences(self, point: Floats, logliks: Floats) -> Floats:
         scores = np.empty((logliks.size, point.size))
-        # These scores have more rounding than exact ones, and it grows with the point.
-        self._nudge, self._reach = 2e-2, 2e-3 * np.abs(point).max(initial=1)
         largest = _LARGEST_CHANGE * max(np.abs(logliks).mean() / 100, 1)
         for k, move in enumerate(np.diag(1e-5 * np.maximum(np.abs(point), 1))):
             for _ in range(4):  # a regressor in large units needs a shorter step
@@ -150,10 +147,13 @@ class _Surface:
         """
         outer = place.outer[np.ix_(chosen, chosen)]
         root = np.linalg.cholesky(outer + np.diag(1e-6 + 1e-10 * np.diag(outer)))
-        steps, changes = self._nudge * np.linalg.inv(root), np.full(outer.shape, np.nan)
+        nudge, reach = 1e-3, 1e-4  # a step in standard errors, and its greatest length
+        if not place.exact:  # differenced scores have more rounding, and it grows with the point
+            nudge, reach = 2e-2, 2e-3 * np.abs(place.point).max(initial=1)
+        steps, changes = nudge * np.linalg.inv(root), np.full(outer.shape, np.nan)
         for row, k in enumerate(np.flatnonzero(chosen)):
             length, move = np.abs(steps[row]).max(), np.zeros(chosen.size)
-            move[chosen] = steps[row] * np.clip(length, 1e-7, self._reach) / length
+            move[chosen] = steps[row] * np.clip(length, 1e-7, reach) / length
             if place.point[k] + move[k] > self.axes.upper[k]:
                 move = -move
             moved = np.clip(place.point + move, self.axes.lower, self.axes.upper)
