@@ -32,7 +32,7 @@ from firmext.estimation.covariance import Covariance
 from firmext.estimation.likelihood import COV_TYPES, Likelihood, MaximumEstimate
 from firmext.estimation.mixture import Mixture, TypedMaximum, TypeOptions
 from firmext.estimation.options import checked, optional
-from firmext.estimation.two_step import EarlierStep, two_step
+from firmext.estimation.two_step import EarlierStep, response, two_step
 from firmext.estimation.weights import Weights
 from firmext.models.trade._kernels import CostRows
 from firmext.models.trade.costs.bellman import (
@@ -71,7 +71,6 @@ _NEEDS = {
     "shares": ("export_ratio_sd", "export_shock_scale"),
 }
 _STEP = 0.25  # the span's ends are rounded outward to this, so that they show no plant's sales
-_NUDGE = 1e-5  # of the passing share
 _ACTIVE = ~np.isin(NAMES, IDLE)
 
 
@@ -243,12 +242,15 @@ class CostsFit(MaximumEstimate):
         maximum = self.maximum
         if self.noise is None:
             return maximum.errors(kind, weights)
-        share = of_one_type(maximum.likelihood).passing_share
-        moved = with_noise(maximum.likelihood, share + _NUDGE)
-        after, before = (x.contributions(self.values)[1] for x in (moved, maximum.likelihood))
-        tilt = weights.by_plant @ (after - before) / _NUDGE
-        response = np.nan_to_num(maximum.covariance("hessian")) @ tilt
-        step = [EarlierStep(response[:, None], self.noise[:, None])]
+
+        def gradient(share: Floats) -> Floats:
+            moved = with_noise(maximum.likelihood, share.item())
+            return weights.by_plant @ moved.contributions(self.values)[1]
+
+        share = np.array([of_one_type(maximum.likelihood).passing_share])
+        influence = self.noise[:, None]
+        tilt = response(gradient, share, np.linalg.norm(influence, axis=0))
+        step = [EarlierStep(np.nan_to_num(maximum.covariance("hessian")) @ tilt, influence)]
         if kind != "sandwich":
             return two_step(maximum.errors(kind, weights), step)
         own = maximum.influence() * weights.by_plant[:, None]
